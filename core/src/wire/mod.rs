@@ -1,0 +1,124 @@
+//! Rust types as fields and arguments of a call.
+//!
+//! | Declared type | Layout | A plain handler gets | A future or async handler gets |
+//! |---|---|---|---|
+//! | integers, floats, `bool`, [`Status`](crate::Status) | the number | the value | the value |
+//! | `[T; N]` | array | the value | the value |
+//! | `&[T]`, `&str` | pointer | a borrow of the slot | `Vec<T>`, `String` |
+//! | `Vec<T>`, `String` | pointer | a copy | a copy |
+//! | `Option<T>` | pointer, null for `None` | `Option` of the above | `Option` of the above |
+//! | tuples | their members in turn | a tuple | a tuple |
+//! | `#[derive(Wire)]` types | see the derive | the value | the value, or its `…Owned` twin |
+//!
+//! Items of arrays and borrowed slices must be [`Plain`]. [`repr`] gives a field one of UDI's
+//! other layouts.
+
+mod chain;
+mod compound;
+mod driver_typed;
+mod label;
+mod object;
+#[allow(unsafe_code)]
+mod plain;
+pub mod repr;
+mod scalar;
+
+use alloc::vec::Vec;
+
+pub use chain::Chain;
+pub use driver_typed::DriverTyped;
+#[doc(hidden)]
+pub use label::{Label, Names};
+pub use plain::Plain;
+#[doc(hidden)]
+pub use scalar::Bits;
+
+use crate::frame::{FrameError, Reader, Size, Writer};
+use crate::layout::{Cursor, LayoutBuf};
+
+/// A type that can be a field or an argument. Derive it; the hidden items may change.
+#[diagnostic::on_unimplemented(
+    message = "`{Self}` cannot be sent in a call",
+    note = "add `#[derive(Wire)]` to it, or send it as an rkyv `Archive<'_, {Self}>`"
+)]
+pub trait Wire {
+    /// What a sender passes and a plain handler gets. It may borrow the slot for `'a`.
+    type View<'a>;
+    /// What is kept once the slot is gone.
+    type Owned: 'static;
+
+    /// Copies whatever borrows the slot. Handles move.
+    fn own(view: Self::View<'_>) -> Self::Owned;
+
+    #[doc(hidden)]
+    const LAYOUT: LayoutBuf;
+    /// Whether the type is one pointer that is never written as null, so `None` can be.
+    #[doc(hidden)]
+    const NULLABLE: bool = false;
+    /// Whether a handler can take the sender's value as it is.
+    #[doc(hidden)]
+    const DIRECT: bool = true;
+
+    /// Adds the objects and handles that `put` will add.
+    #[doc(hidden)]
+    #[inline(always)]
+    fn measure(_view: &Self::View<'_>, _size: &mut Size) -> Result<(), FrameError> {
+        Ok(())
+    }
+
+    #[doc(hidden)]
+    fn put(view: Self::View<'_>, writer: &mut Writer<'_>, cursor: &mut Cursor) -> Result<(), FrameError>;
+
+    #[doc(hidden)]
+    fn get<'a>(reader: &mut Reader<'a>, cursor: &mut Cursor) -> Result<Self::View<'a>, FrameError>;
+
+    /// Pushes one label for each top-level element of the layout.
+    #[doc(hidden)]
+    fn label(name: &str, labels: &mut Vec<Label>) {
+        labels.push(Label::new(name));
+    }
+
+    /// Lets go of buffer contents, keeping their lengths for `own`.
+    #[doc(hidden)]
+    #[inline(always)]
+    fn forget_contents(_view: &mut Self::View<'_>) {}
+}
+
+/// A [`Wire`] type whose owned form can be sent again without giving it up.
+pub trait Lend: Wire {
+    /// Borrows objects, and shares buffers.
+    fn lend(owned: &Self::Owned) -> Self::View<'_>;
+}
+
+/// A struct that heads a call. Declare one with `#[udi(control_block = NUMBER)]`.
+#[diagnostic::on_unimplemented(
+    message = "`{Self}` is not a control block",
+    note = "an op's parameter named `cb` needs a struct marked `#[derive(Wire)] #[udi(control_block = NUMBER)]`"
+)]
+pub trait ControlBlock: Wire {
+    /// The control block's group in its metalanguage.
+    #[doc(alias = "meta_cb_num")]
+    const NUMBER: u8;
+    /// Each field's name and number of layout elements.
+    #[doc(hidden)]
+    const FIELDS: &'static [(&'static str, usize)];
+}
+
+/// The index of the layout element at which the field `name` starts.
+#[doc(hidden)]
+pub const fn element_of<C: ControlBlock>(name: &str) -> usize {
+    let (mut field, mut element) = (0, 0);
+    while field < C::FIELDS.len() {
+        let (candidate, name) = (C::FIELDS[field].0.as_bytes(), name.as_bytes());
+        let mut same = 0;
+        while same < name.len() && same < candidate.len() && candidate[same] == name[same] {
+            same += 1;
+        }
+        if same == name.len() && same == candidate.len() {
+            return element;
+        }
+        element += C::FIELDS[field].1;
+        field += 1;
+    }
+    panic!("`preserve` names a field that the control block does not have")
+}
