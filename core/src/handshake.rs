@@ -18,7 +18,7 @@ const FIXED: usize = 32;
 pub struct Hello {
     /// The sender's ABI.
     pub abi: Abi,
-    /// Any of [`CONVERTS`](Self::CONVERTS) and [`DISTRUSTS`](Self::DISTRUSTS).
+    /// [`CONVERTS`](Self::CONVERTS), or 0. Other bits are ignored.
     pub flags: u8,
     /// The sender's rkyv format, or 0 if it has no rkyv.
     pub rkyv_format: u8,
@@ -26,7 +26,7 @@ pub struct Hello {
     pub capacity: u32,
     /// The most requests it wants in flight each way.
     pub max_in_flight: u32,
-    /// The longest buffer it takes.
+    /// The most bytes of buffers that it takes in one call.
     pub max_buffer: u32,
     /// On a link, how many milliseconds of silence it allows; 0 for any.
     pub idle_limit_ms: u32,
@@ -66,8 +66,6 @@ pub enum Mismatch {
 impl Hello {
     /// The sender can convert frames to and from another ABI.
     pub const CONVERTS: u8 = 1;
-    /// The sender treats its peer as untrusted.
-    pub const DISTRUSTS: u8 = 2;
     /// How many bytes [`len`](Self::len) needs.
     pub const PREFIX: usize = 8;
     /// The length of the longest hello.

@@ -163,19 +163,20 @@ pub fn convert<'a>(meta: &'static MetaInfo, frame: &'a [u8], from: Abi, to: Abi)
     if from == to { Ok(frame.into()) } else { Call::read(meta, frame, from)?.to_frame(to).map(Cow::Owned) }
 }
 
-/// Names the handles of a host frame whose contents need not survive the op.
+/// Names the handles whose contents need not survive the op. `body` is a host frame from its
+/// ninth byte on.
 ///
 /// A rule that selects no field preserves. Only top-level buffers have rules.
 #[doc(hidden)]
-pub fn unpreserved(op: &OpTemplate, frame: &[u8], mut found: impl FnMut(usize)) -> Result<(), FrameError> {
+pub fn unpreserved(op: &OpTemplate, body: &[u8], mut found: impl FnMut(usize)) -> Result<(), FrameError> {
     let abi = Abi::HOST;
-    let reader = Reader::new(frame, abi, 0, None)?;
+    let reader = Reader::new(body, abi, 0, None)?;
     let visible = op.visible_layout.elements().count();
     let mut base = 0;
     for link in 0..MAX_CHAIN {
         let mut next = 0;
         for (element, at) in op.fields(abi).take(if link == 0 { usize::MAX } else { visible }) {
-            let word = || reader.word(&mut Cursor::at(base + at)).map(|(_, word)| word as u32 as usize);
+            let word = || reader.word(&mut Cursor::at(base + at - 8)).map(|(_, word)| word as u32 as usize);
             if element.code() == Code::Chain {
                 next = word()?;
             }
@@ -183,14 +184,14 @@ pub fn unpreserved(op: &OpTemplate, frame: &[u8], mut found: impl FnMut(usize)) 
             let tested = op.selected(rule.selector).and_then(|field| op.fields(abi).nth(field));
             let bits = match tested {
                 _ if rule.mask == 0 => 0,
-                Some((field, at)) => abi.load(reader.bytes(base + at, field.extent(abi).size)?) as u8,
+                Some((field, at)) => abi.load(reader.bytes(base + at - 8, field.extent(abi).size)?) as u8,
                 None => continue,
             };
             if let (true, Some(handle)) = (bits & rule.mask != rule.value, word()?.checked_sub(1)) {
                 found(handle);
             }
         }
-        if next == 0 || next > frame.len() {
+        if next == 0 || next > body.len() {
             break;
         }
         base = next;

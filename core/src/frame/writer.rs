@@ -15,8 +15,10 @@ pub struct Size {
     pub handles: usize,
     /// Whether one of them is a file descriptor.
     pub has_descriptor: bool,
-    /// The length of its longest buffer.
-    pub longest_buffer: usize,
+    /// Whether one of them is a channel end that is still in use.
+    pub has_busy_end: bool,
+    /// The length of its buffers together.
+    pub buffer_bytes: usize,
 }
 
 impl Size {
@@ -106,6 +108,17 @@ impl<'a> Writer<'a> {
         let start = self.append(len)?;
         self.word(cursor, start)?;
         self.bytes(start, len)
+    }
+
+    /// Appends an object that `fill` writes into the rest of the frame. That gives its length.
+    pub fn object_with(
+        &mut self,
+        cursor: &mut Cursor,
+        fill: impl FnOnce(&mut [u8]) -> Result<usize, FrameError>,
+    ) -> Result<(), FrameError> {
+        self.object(cursor, 0)?;
+        let len = fill(self.bytes(self.end, self.body.len() + 8 - self.end)?)?;
+        self.extend(len).map(drop)
     }
 
     /// Appends a zeroed object, points the next field at it, and gives its offset.
