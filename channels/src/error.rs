@@ -1,0 +1,96 @@
+//! Why a call or a channel failed.
+
+use std::io;
+use std::sync::Arc;
+
+use udi_core::frame::FrameError;
+use udi_core::handshake::Mismatch;
+
+/// Why a call was not sent or not answered, or why a channel ended.
+#[derive(Clone, Debug, thiserror::Error)]
+#[non_exhaustive]
+pub enum Error {
+    /// There is no room now. Only the `try_` methods give this.
+    #[error("the channel is full")]
+    Full,
+    /// The time ran out.
+    #[error("timed out")]
+    TimedOut,
+    /// One of the two ends closed the channel in good order.
+    #[error("the channel is closed")]
+    Closed,
+    /// The peer panicked, died, was cut off, or closed the channel because of an error.
+    #[error("the peer is gone: {0}")]
+    Terminated(Arc<str>),
+    /// The call, or a buffer in it, can never fit.
+    #[error("{size} bytes is more than this channel's limit of {limit}")]
+    TooLarge {
+        /// The bytes needed.
+        size: usize,
+        /// The most that is allowed.
+        limit: usize,
+    },
+    /// The peer does not have this op, or no longer takes calls.
+    #[error("the peer does not support this op")]
+    NotSupported,
+    /// The handler dropped the request without answering it.
+    #[error("the peer dropped the request without an answer")]
+    Unanswered,
+    /// The handler answered, but its answer was too large or could not be sent on this transport.
+    #[error("the peer's answer could not be sent on this channel")]
+    Undeliverable,
+    /// The request was given up after an abort.
+    #[error("the request was aborted")]
+    Aborted,
+    /// A frame is malformed, or values could not be made into one.
+    #[error("bad call: {0}")]
+    Frame(#[from] FrameError),
+    /// The peer broke a rule of the transport, or went over a limit.
+    #[error("protocol error: {0}")]
+    Protocol(&'static str),
+    /// The two sides do not agree on the format or the metalanguage.
+    #[error("{0}")]
+    Mismatch(Arc<Mismatch>),
+    /// This program asked for something that cannot be done.
+    #[error("{0}")]
+    Invalid(&'static str),
+    /// The operating system reported an error.
+    #[error("{0}")]
+    Io(Arc<io::Error>),
+}
+
+impl Error {
+    /// Whether the channel has ended at the other side or at this one, so that no retry can work.
+    pub fn is_disconnect(&self) -> bool {
+        matches!(self, Self::Closed | Self::Terminated(_))
+    }
+
+    pub(crate) const REENTERED: Self = Self::Invalid("the channel is already in use further up this thread's stack");
+
+    pub(crate) fn terminated(cause: impl ToString) -> Self {
+        Self::Terminated(cause.to_string().into())
+    }
+}
+
+impl From<io::Error> for Error {
+    fn from(error: io::Error) -> Self {
+        Self::Io(Arc::new(error))
+    }
+}
+
+impl From<Mismatch> for Error {
+    fn from(mismatch: Mismatch) -> Self {
+        Self::Mismatch(Arc::new(mismatch))
+    }
+}
+
+/// Why a request that has an exception op failed.
+#[derive(Clone, Debug, thiserror::Error)]
+pub enum CallError<E> {
+    /// The peer answered with its exception op, or a recoverable request came back.
+    #[error("{0}")]
+    Exception(E),
+    /// There was no answer.
+    #[error(transparent)]
+    Channel(#[from] Error),
+}

@@ -1,0 +1,159 @@
+//! From a link's bytes to records. Every limit is checked before memory is allocated for it.
+
+use udi_core::Abi;
+use udi_core::frame::{Header, MAX_HANDLES};
+
+use crate::{Buf, Error};
+
+/// The bytes before a record's frame: its channel's number.
+pub(super) const PREFIX: usize = 4;
+/// The bytes that describe one handle: its kind and three numbers.
+pub(super) const HANDLE: usize = 16;
+pub(super) const BLANK: u32 = 1;
+pub(super) const FILLED: u32 = 2;
+pub(super) const CHANNEL: u32 = 3;
+const READ_SIZE: usize = 64 << 10;
+
+pub(super) enum Attachment {
+    /// A buffer, and whether its contents follow.
+    Buf(Buf, bool),
+    Channel {
+        id: u32,
+        capacity: u32,
+        max_in_flight: u32,
+    },
+}
+
+pub(super) struct Record<'a> {
+    pub(super) channel: u32,
+    pub(super) header: Header,
+    pub(super) frame: &'a [u8],
+    pub(super) attachments: &'a mut Vec<Attachment>,
+    /// The credit that it takes, if it is new work.
+    pub(super) cost: usize,
+}
+
+/// A record whose buffers' contents are still coming.
+struct Partial {
+    channel: u32,
+    header: Header,
+    cost: usize,
+    /// The attachment being filled, and how many bytes of it have come.
+    at: (usize, usize),
+}
+
+pub(super) struct Decoder {
+    abi: Abi,
+    max_frame: usize,
+    max_buffer: usize,
+    input: Vec<u8>,
+    /// The part of `input` that has been read and not used.
+    unused: std::ops::Range<usize>,
+    partial: Option<Partial>,
+    frame: Vec<u8>,
+    attachments: Vec<Attachment>,
+}
+
+impl Decoder {
+    pub(super) fn new(abi: Abi, max_frame: usize, max_buffer: usize) -> Self {
+        Self {
+            abi,
+            max_frame,
+            max_buffer,
+            input: vec![0; READ_SIZE],
+            unused: 0..0,
+            partial: None,
+            frame: Vec::new(),
+            attachments: Vec::new(),
+        }
+    }
+
+    /// Whether the stream could end here without cutting a record.
+    pub(super) fn is_between_records(&self) -> bool {
+        self.unused.is_empty() && self.partial.is_none()
+    }
+
+    /// The rest of the buffer being filled, if it is large enough to be read into directly.
+    fn large_rest(&mut self) -> Option<&mut [u8]> {
+        let (index, filled) = self.partial.as_ref().filter(|_| self.unused.is_empty())?.at;
+        let Attachment::Buf(buf, true) = self.attachments.get_mut(index)? else { return None };
+        Some(&mut buf[filled..]).filter(|rest| rest.len() >= READ_SIZE)
+    }
+
+    /// Where to read to, once [`next`](Self::next) has given `None`. It is never empty.
+    pub(super) fn space(&mut self) -> &mut [u8] {
+        if self.large_rest().is_some() {
+            return self.large_rest().unwrap_or_default();
+        }
+        self.input.copy_within(self.unused.clone(), 0);
+        self.unused = 0..self.unused.len();
+        if self.unused.end == self.input.len() {
+            self.input.resize((2 * self.input.len()).min(PREFIX + self.max_frame + HANDLE * MAX_HANDLES), 0);
+        }
+        &mut self.input[self.unused.end..]
+    }
+
+    /// Notes that `count` bytes were read to [`space`](Self::space).
+    pub(super) fn advance(&mut self, count: usize) {
+        match (self.large_rest().is_some(), &mut self.partial) {
+            (true, Some(partial)) => partial.at.1 += count,
+            _ => self.unused.end += count,
+        }
+    }
+
+    pub(super) fn next(&mut self) -> Result<Option<Record<'_>>, Error> {
+        let Some(mut partial) = self.partial.take().map_or_else(|| self.begin(), |partial| Ok(Some(partial)))? else {
+            return Ok(None);
+        };
+        while let Some(attachment) = self.attachments.get_mut(partial.at.0) {
+            if let Attachment::Buf(buf, true) = attachment {
+                let count = self.unused.len().min(buf.len() - partial.at.1);
+                buf[partial.at.1..][..count].copy_from_slice(&self.input[self.unused.start..][..count]);
+                (self.unused.start, partial.at.1) = (self.unused.start + count, partial.at.1 + count);
+                if partial.at.1 < buf.len() {
+                    self.partial = Some(partial);
+                    return Ok(None);
+                }
+            }
+            partial.at = (partial.at.0 + 1, 0);
+        }
+        let Partial { channel, header, cost, .. } = partial;
+        Ok(Some(Record { channel, header, frame: &self.frame, attachments: &mut self.attachments, cost }))
+    }
+
+    /// Takes a record's frame and the descriptions of its handles, if all of them have come.
+    fn begin(&mut self) -> Result<Option<Partial>, Error> {
+        let (abi, bytes) = (self.abi, &self.input[self.unused.clone()]);
+        if bytes.len() < PREFIX + Header::size(abi) {
+            return Ok(None);
+        }
+        let header = Header::read(&bytes[PREFIX..], abi)?;
+        let len = header.len as usize;
+        if !(Header::size(abi)..=self.max_frame).contains(&len) {
+            return Err(Error::Protocol("a frame is shorter than its header, or longer than the agreed capacity"));
+        }
+        let Some(bytes) = bytes.get(..PREFIX + len + HANDLE * usize::from(header.handles)) else { return Ok(None) };
+        let numbers = |handle: &[u8; HANDLE]| -> [u32; 4] {
+            std::array::from_fn(|index| abi.load(&handle[4 * index..][..4]) as u32)
+        };
+        let handles = bytes[PREFIX + len..].as_chunks().0.iter().map(numbers);
+        let buffer_bytes: u64 =
+            handles.clone().filter(|handle| handle[0] != CHANNEL).map(|handle| u64::from(handle[1])).sum();
+        if buffer_bytes > self.max_buffer as u64 {
+            return Err(Error::Protocol("a call carries more bytes of buffers than allowed"));
+        }
+        self.attachments.clear();
+        for handle in handles {
+            self.attachments.push(match handle {
+                [kind @ (BLANK | FILLED), len, ..] => Attachment::Buf(Buf::try_zeroed(len as usize)?, kind == FILLED),
+                [CHANNEL, id, capacity, max_in_flight] => Attachment::Channel { id, capacity, max_in_flight },
+                _ => return Err(Error::Protocol("a handle is of no known kind")),
+            });
+        }
+        self.frame.clear();
+        self.frame.extend_from_slice(&bytes[PREFIX..][..len]);
+        let (channel, cost) = (abi.load(&bytes[..PREFIX]) as u32, bytes.len() + buffer_bytes as usize);
+        self.unused.start += bytes.len();
+        Ok(Some(Partial { channel, header, cost, at: (0, 0) }))
+    }
+}

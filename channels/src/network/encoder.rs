@@ -1,0 +1,101 @@
+//! From records to a link's bytes.
+
+use udi_core::Abi;
+use udi_core::frame::{Header, Kind};
+
+use super::decoder::{BLANK, CHANNEL, FILLED};
+use crate::port::{Handles, Preserved};
+use crate::{Error, Handle, LooseEnd};
+
+/// No more records are made while this many bytes wait to be written.
+const HIGH_WATER: usize = 256 << 10;
+
+pub(super) struct Encoder {
+    abi: Abi,
+    output: Vec<u8>,
+    written: usize,
+}
+
+impl Encoder {
+    pub(super) fn new(abi: Abi) -> Self {
+        Self { abi, output: Vec::new(), written: 0 }
+    }
+
+    pub(super) fn unwritten(&self) -> &[u8] {
+        &self.output[self.written..]
+    }
+
+    pub(super) fn advance(&mut self, count: usize) {
+        self.written += count;
+        if self.written == self.output.len() {
+            self.written = 0;
+            self.output.clear();
+            self.output.shrink_to(8 * HIGH_WATER);
+        }
+    }
+
+    pub(super) fn has_room(&self) -> bool {
+        self.output.len() < HIGH_WATER
+    }
+
+    fn number(&mut self, number: u32) {
+        self.output.extend(if self.abi.is_big_endian() { number.to_be_bytes() } else { number.to_le_bytes() });
+    }
+
+    /// A frame of the environment, in the link's ABI.
+    pub(super) fn control_frame(abi: Abi, mut header: Header, payload: &[u8]) -> Vec<u8> {
+        let mut frame = vec![0; Header::size(abi)];
+        frame.extend_from_slice(payload);
+        header.len = frame.len() as u32;
+        // There is room for the header.
+        let _ = header.write(&mut frame, abi);
+        frame
+    }
+
+    pub(super) fn control(&mut self, channel: u32, kind: Kind, detail: u8, tag: u32, payload: &[u8]) {
+        self.number(channel);
+        self.output.extend(Self::control_frame(self.abi, Header::new(kind, 0, detail, tag), payload));
+    }
+
+    /// Adds a frame, already in the link's ABI, with its handles. `open` gives each end its number.
+    /// Gives the credit that the record takes.
+    pub(super) fn record(
+        &mut self,
+        channel: u32,
+        frame: &[u8],
+        handles: &mut Handles,
+        preserved: Option<Preserved>,
+        mut open: impl FnMut(LooseEnd) -> Result<u32, Error>,
+    ) -> Result<usize, Error> {
+        let start = self.output.len();
+        self.number(channel);
+        let mark = self.output.len() + 7;
+        self.output.extend_from_slice(frame);
+        self.output[mark] = 0;
+        let keeps = |index| preserved.as_ref().is_none_or(|preserved| preserved.contains(index));
+        let mut buffer_bytes = 0;
+        for (index, handle) in handles.iter_mut().enumerate() {
+            let numbers = match handle.take() {
+                Some(Handle::Buf(buf)) => {
+                    buffer_bytes += buf.len();
+                    let numbers = [if keeps(index) { FILLED } else { BLANK }, buf.len() as u32, 0, 0];
+                    *handle = keeps(index).then_some(Handle::Buf(buf));
+                    Ok(numbers)
+                }
+                Some(Handle::End(end)) => {
+                    let config = end.channel().port().config;
+                    open(end).map(|id| [CHANNEL, id, config.capacity as u32, config.max_in_flight as u32])
+                }
+                _ => Err(Error::Invalid("a file descriptor cannot be sent to another machine")),
+            };
+            numbers.inspect_err(|_| self.output.truncate(start))?.into_iter().for_each(|number| self.number(number));
+        }
+        let cost = self.output.len() - start + buffer_bytes;
+        for handle in handles.drain(..) {
+            if let Some(Handle::Buf(buf)) = handle {
+                self.output.extend_from_slice(&buf);
+            }
+        }
+        Ok(cost)
+    }
+}

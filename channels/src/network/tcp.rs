@@ -1,0 +1,194 @@
+//! Links over TCP, on any executor. Linux only.
+
+use std::io::{self, Read};
+use std::marker::PhantomData;
+use std::net::{Shutdown, SocketAddr};
+use std::os::fd::AsFd;
+use std::pin::Pin;
+use std::task::{Context, Poll};
+use std::time::Instant;
+
+use futures_io::{AsyncRead, AsyncWrite};
+use rustix::io::Errno;
+use rustix::net::{AddressFamily, SendFlags, SocketFlags, SocketType, sockopt};
+
+use super::link::Stream;
+use super::{Link, Options};
+use crate::accepting::{Accepting, Handshake};
+use crate::port::Schema;
+use crate::runtime::{Interest, timeout, writable};
+use crate::wait::Patience;
+use crate::{End, Error, LooseEnd, OpsVector};
+
+pub(super) struct TcpStream {
+    /// Dropped before the socket, whose number they hold.
+    readable: Interest,
+    writable: Interest,
+    socket: std::net::TcpStream,
+    patience: Patience,
+    /// While reads are retried instead of waited for: since when, once a clock has been read.
+    spinning: Option<Option<Instant>>,
+}
+
+impl TcpStream {
+    fn new(socket: std::net::TcpStream, options: &Options) -> io::Result<Self> {
+        socket.set_nonblocking(true)?;
+        socket.set_nodelay(true)?;
+        Ok(Self {
+            readable: Interest::read(),
+            writable: Interest::write(),
+            socket,
+            patience: Patience::new(options.config.wait),
+            spinning: None,
+        })
+    }
+
+    pub(super) async fn connect(address: SocketAddr, options: &Options) -> Result<Self, Error> {
+        let connect = async {
+            let family = if address.is_ipv4() { AddressFamily::INET } else { AddressFamily::INET6 };
+            let socket = rustix::net::socket_with(
+                family,
+                SocketType::STREAM,
+                SocketFlags::CLOEXEC | SocketFlags::NONBLOCK,
+                None,
+            )?;
+            loop {
+                match rustix::net::connect(&socket, &address) {
+                    Err(Errno::INPROGRESS | Errno::ALREADY) => writable(&socket).await?,
+                    Ok(()) | Err(Errno::ISCONN) => return Self::new(socket.into(), options),
+                    Err(error) => return Err(error.into()),
+                }
+                sockopt::socket_error(&socket)??;
+            }
+        };
+        connect
+            .await
+            .map_err(|error| io::Error::new(error.kind(), format!("cannot connect to {address}: {error}")).into())
+    }
+}
+
+impl AsyncRead for TcpStream {
+    fn poll_read(self: Pin<&mut Self>, cx: &mut Context<'_>, bytes: &mut [u8]) -> Poll<io::Result<usize>> {
+        let this = self.get_mut();
+        match this.socket.read(bytes) {
+            Err(error) if error.kind() == io::ErrorKind::WouldBlock => {}
+            read => {
+                if this.spinning.replace(None).is_some_and(|since| since.is_some()) {
+                    this.patience.reward();
+                }
+                return Poll::Ready(read);
+            }
+        }
+        if this.spinning.as_mut().is_some_and(|since| this.patience.lasts(since)) {
+            cx.waker().wake_by_ref();
+        } else {
+            this.spinning = None;
+            this.readable.arm(this.socket.as_fd(), cx.waker())?;
+        }
+        Poll::Pending
+    }
+}
+
+impl AsyncWrite for TcpStream {
+    fn poll_write(self: Pin<&mut Self>, cx: &mut Context<'_>, bytes: &[u8]) -> Poll<io::Result<usize>> {
+        let this = self.get_mut();
+        match rustix::net::send(&this.socket, bytes, SendFlags::NOSIGNAL) {
+            Err(Errno::AGAIN) => this
+                .writable
+                .arm(this.socket.as_fd(), cx.waker())
+                .map_or_else(|error| Poll::Ready(Err(error)), |()| Poll::Pending),
+            written => {
+                // An answer may be on its way.
+                this.spinning.get_or_insert(None);
+                Poll::Ready(Ok(written?))
+            }
+        }
+    }
+
+    fn poll_flush(self: Pin<&mut Self>, _cx: &mut Context<'_>) -> Poll<io::Result<()>> {
+        Poll::Ready(Ok(()))
+    }
+
+    fn poll_close(self: Pin<&mut Self>, _cx: &mut Context<'_>) -> Poll<io::Result<()>> {
+        Poll::Ready(self.socket.shutdown(Shutdown::Write))
+    }
+}
+
+/// Wraps an accepted connection, in TLS or in nothing.
+pub(super) type Wrap = Box<dyn Fn(TcpStream) -> Pin<Box<dyn Future<Output = io::Result<Stream>> + Send>> + Send + Sync>;
+
+/// Takes clients over TCP. Each gives an end that receives the ops of `V`, and its link. Linux only.
+pub struct TcpListener<V> {
+    accepting: Accepting<(LooseEnd, Link)>,
+    socket: std::net::TcpListener,
+    address: SocketAddr,
+    options: Options,
+    wrap: Wrap,
+    vector: PhantomData<fn() -> V>,
+}
+
+impl Options {
+    /// Connects to a [`TcpListener`], with no encryption. Linux only.
+    ///
+    /// # Errors
+    /// Nobody listens there, or as for [`link`](Self::link).
+    pub async fn connect_tcp<V: OpsVector>(&self, address: SocketAddr) -> Result<(End<V>, Link), Error> {
+        self.link(timeout(self.handshake_timeout, TcpStream::connect(address, self)).await??).await
+    }
+
+    /// Listens with no encryption and no check of who connects. Linux only.
+    ///
+    /// # Errors
+    /// [`Error::Invalid`] for an address other than loopback, without
+    /// [`allow_plaintext`](Self::allow_plaintext). [`Error::Io`] if it cannot be bound.
+    pub fn listen_tcp<V: OpsVector>(&self, address: SocketAddr) -> Result<TcpListener<V>, Error> {
+        if !address.ip().to_canonical().is_loopback() && !self.allows_plaintext {
+            return Err(Error::Invalid("listening beyond loopback needs TLS (`listen_tls`), or `allow_plaintext`"));
+        }
+        self.listen_wrapped(address, Box::new(|stream| Box::pin(async { Ok(Box::pin(stream) as Stream) })))
+    }
+
+    pub(super) fn listen_wrapped<V>(&self, address: SocketAddr, wrap: Wrap) -> Result<TcpListener<V>, Error> {
+        self.config.check()?;
+        let socket = std::net::TcpListener::bind(address)
+            .map_err(|error| io::Error::new(error.kind(), format!("cannot listen on {address}: {error}")))?;
+        socket.set_nonblocking(true)?;
+        Ok(TcpListener {
+            accepting: Accepting::new(),
+            address: socket.local_addr()?,
+            socket,
+            options: *self,
+            wrap,
+            vector: PhantomData,
+        })
+    }
+}
+
+impl<V: OpsVector> TcpListener<V> {
+    /// The address that it listens on, with the port that was chosen.
+    pub fn local_addr(&self) -> SocketAddr {
+        self.address
+    }
+
+    /// Waits for the next client. Handshakes run side by side while this is awaited. It is cancel safe.
+    ///
+    /// # Errors
+    /// One client was refused or failed, as for [`Options::link`]. The listener goes on working.
+    pub async fn accept(&mut self) -> Result<(End<V>, Link), Error> {
+        let Self { accepting, socket, options, wrap, .. } = self;
+        let accept = || {
+            let (options, stream) = (*options, wrap(TcpStream::new(socket.accept()?.0, options)?));
+            let handshake = async move { options.negotiate(stream.await?, Schema::of::<V>()).await };
+            Ok(Box::pin(async move { Some(timeout(options.handshake_timeout, handshake).await.flatten()) })
+                as Handshake<_>)
+        };
+        let (end, link) = std::future::poll_fn(|cx| accepting.poll(cx, socket.as_fd(), accept)).await?;
+        Ok((End::new(end), link))
+    }
+}
+
+impl<V> std::fmt::Debug for TcpListener<V> {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        f.debug_tuple("TcpListener").field(&self.address).finish()
+    }
+}

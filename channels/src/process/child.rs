@@ -1,0 +1,96 @@
+//! A channel to a child process, over its standard input.
+
+use std::io;
+use std::os::fd::{AsFd, OwnedFd};
+use std::os::unix::net::UnixStream;
+use std::path::Path;
+use std::process::{Command, ExitStatus};
+
+use rustix::process::{Pid, PidfdFlags, pidfd_open};
+
+use super::Options;
+use super::handshake::about;
+use crate::runtime::readable;
+use crate::{End, Error, OpsVector};
+
+const MARK: &str = "UDI_CHILD";
+
+/// A process started by [`spawn`](super::spawn). Dropping it kills the process and reaps it.
+#[derive(Debug)]
+pub struct Child(std::process::Child);
+
+impl Child {
+    /// The process's id.
+    pub fn id(&self) -> u32 {
+        self.0.id()
+    }
+
+    /// Sends `SIGKILL`, unless the process has been reaped.
+    ///
+    /// # Errors
+    /// The signal could not be sent.
+    pub fn kill(&mut self) -> Result<(), Error> {
+        Ok(self.0.kill()?)
+    }
+
+    /// Waits for the process to end, and reaps it. It is cancel safe.
+    ///
+    /// # Errors
+    /// The process cannot be waited for.
+    pub async fn wait(&mut self) -> Result<ExitStatus, Error> {
+        loop {
+            if let Some(status) = self.0.try_wait()? {
+                return Ok(status);
+            }
+            readable(&pidfd_open(Pid::from_child(&self.0), PidfdFlags::empty()).map_err(io::Error::from)?).await?;
+        }
+    }
+}
+
+impl Drop for Child {
+    fn drop(&mut self) {
+        if self.0.kill().is_ok() {
+            let _ = self.0.wait();
+        }
+    }
+}
+
+/// Whether this process was started by [`spawn`](super::spawn), and has not yet called
+/// [`parent`](super::parent).
+pub fn is_child() -> bool {
+    std::env::var_os(MARK).is_some() && rustix::net::sockopt::socket_type(io::stdin()).is_ok()
+}
+
+impl Options {
+    /// Runs `command`, which must call [`parent`](super::parent) with the peer of `V`. Its standard
+    /// input is the socket until it does.
+    ///
+    /// Dropping the future kills the child.
+    ///
+    /// # Errors
+    /// The program cannot be started, or as for [`adopt`](Self::adopt).
+    pub async fn spawn<V: OpsVector>(&self, mut command: Command) -> Result<(End<V>, Child), Error> {
+        let (ours, theirs) = UnixStream::pair()?;
+        let started = command.env(MARK, "1").stdin(OwnedFd::from(theirs)).spawn();
+        let child = Child(started.map_err(|error| about("start", Path::new(command.get_program()), error))?);
+        // The command holds the child's half, which would hide its exit.
+        drop(command);
+        Ok((self.adopt(ours).await?, child))
+    }
+
+    /// The channel to the process that started this one with [`spawn`](super::spawn). Standard input
+    /// becomes `/dev/null`.
+    ///
+    /// # Errors
+    /// [`Error::Invalid`] if there is no such parent, or as for [`adopt`](Self::adopt).
+    pub async fn parent<V: OpsVector>(&self) -> Result<End<V>, Error> {
+        if !is_child() {
+            return Err(Error::Invalid(
+                "this process was not started by `process::spawn`, or has already taken its channel",
+            ));
+        }
+        let socket = io::stdin().as_fd().try_clone_to_owned()?;
+        rustix::stdio::dup2_stdin(std::fs::File::open("/dev/null")?).map_err(io::Error::from)?;
+        self.adopt(socket.into()).await
+    }
+}

@@ -1,0 +1,214 @@
+//! Buffers on their way to another process.
+//!
+//! A buffer of a shared pool is *lent*: it stays in a table here until the peer sends it back, says
+//! that it has dropped it, or loses its mapping of the pool. Any other buffer is copied once, into a
+//! transit pool of this channel's that is lent in the same way, or else into a sealed memfd.
+
+use std::future::poll_fn;
+use std::io;
+use std::os::fd::{AsFd, OwnedFd};
+use std::sync::{Arc, Weak};
+use std::task::Poll;
+
+use rustix::pipe::{PipeFlags, pipe_with};
+use slab::Slab;
+
+use super::line::{Line, Loan, Span};
+use super::shareable::sealed_copy;
+use super::socket::{MAX_BUNDLE, POOLS, Socket};
+use crate::buf::{Arena, Block};
+use crate::ring::returns::{LEASES, Returns};
+use crate::ring::{Cause, Listener};
+use crate::runtime::{Interest, run_inline};
+use crate::sync::Mutex;
+use crate::{Buf, Error, Pool};
+
+/// The count and size of the buffers in each transit pool. A pool is made when first needed.
+const TRANSIT: [(usize, usize); 2] = [(256, 4 << 10), (32, 128 << 10)];
+/// The most that a peer who copies will map of one pool, and how many pools.
+pub(super) const TRANSIT_LIMITS: (usize, usize) = (4 << 20, TRANSIT.len());
+
+pub(super) struct Exports {
+    socket: Arc<Socket>,
+    returns: Returns,
+    /// Whether either side distrusts the other, so that only copies are lent.
+    copies: bool,
+    state: Mutex<State>,
+    this: Weak<Self>,
+}
+
+#[derive(Default)]
+struct State {
+    /// Each buffer on loan, and its pool's number.
+    leases: Slab<(Buf, usize)>,
+    /// The pools that the peer has, by number.
+    pools: Slab<Weak<Arena>>,
+    transit: [Option<Pool>; TRANSIT.len()],
+    is_listening: bool,
+}
+
+/// The signal must not keep the table alive.
+struct Collector(Weak<Exports>);
+
+impl Listener for Collector {
+    fn hear(&self, _cause: Cause) {
+        self.0.upgrade().into_iter().for_each(|exports| exports.listen());
+    }
+}
+
+impl Exports {
+    pub(super) fn new(socket: Arc<Socket>, returns: Returns, copies: bool) -> Arc<Self> {
+        Arc::new_cyclic(|this| Self { socket, returns, copies, state: Mutex::default(), this: this.clone() })
+    }
+
+    /// Acts on the doorbell.
+    pub(super) fn fire(&self) {
+        self.returns.signal.fire();
+    }
+
+    fn listen(&self) {
+        self.returns.signal.arm(Arc::new(Collector(self.this.clone())));
+        self.collect();
+    }
+
+    fn collect(&self) {
+        // A number that is not on loan is ignored: only a peer that copies can be lying.
+        self.returns.collect(|lease| drop(self.recall(lease)));
+    }
+
+    fn recall(&self, lease: usize) -> Option<Buf> {
+        self.state.lock().leases.try_remove(lease).map(|(buf, _)| buf)
+    }
+
+    /// Takes back a block that the peer has sent in a call.
+    pub(super) fn take_back(&self, lease: usize, span: Span) -> Result<Buf, Error> {
+        let block = if self.copies { None } else { self.recall(lease).and_then(Buf::into_block) };
+        let block = block
+            .filter(|block| span.fits(block.capacity()))
+            .ok_or(Error::Protocol("the peer returns a buffer that it was not lent"))?;
+        Ok(Buf::over(block, span.start, span.len))
+    }
+
+    pub(super) fn export(&self, buf: Buf, preserve: &dyn Fn() -> bool) -> Result<Line, Error> {
+        let buf = match if self.copies { Err(buf) } else { self.lend(buf)? } {
+            Ok(line) => return Ok(line),
+            Err(buf) => buf,
+        };
+        let len = buf.len();
+        if len == 0 || !preserve() {
+            return Ok(Line::Blank { len });
+        }
+        if let Some(copy) = self.stage(&buf)
+            && let Ok(line) = self.lend(copy)?
+        {
+            return Ok(line);
+        }
+        self.socket.pass(&[sealed_copy(&buf)?.as_fd()])?;
+        Ok(Line::Sealed { len })
+    }
+
+    /// Copies bytes into a transit buffer, if one is free.
+    fn stage(&self, bytes: &[u8]) -> Option<Buf> {
+        let class = TRANSIT.iter().position(|&(_, size)| bytes.len() <= size)?;
+        let mut state = self.state.lock();
+        if state.transit[class].is_none() {
+            state.transit[class] = Pool::builder(TRANSIT[class].0, TRANSIT[class].1).shared().build().ok();
+        }
+        let pool = state.transit[class].clone()?;
+        drop(state);
+        let mut copy =
+            pool.try_take(bytes.len()).inspect_err(|_| self.collect()).or_else(|_| pool.try_take(bytes.len())).ok()?;
+        if self.copies {
+            Block::copy_in(copy.parts()?.0, bytes)?;
+        } else {
+            copy.copy_from_slice(bytes);
+        }
+        Some(copy)
+    }
+
+    /// Lends a buffer, or gives it back if that cannot be done.
+    fn lend(&self, mut buf: Buf) -> Result<Result<Line, Buf>, Error> {
+        let (len, is_frozen) = (buf.len(), buf.is_shared());
+        let Some((block, start)) = buf.parts().filter(|(block, _)| block.arena().shared.is_some()) else {
+            return Ok(Err(buf));
+        };
+        let (arena, mut state) = (block.arena(), self.state.lock());
+        if state.leases.len() == LEASES {
+            return Ok(Err(buf));
+        }
+        let span = Span { start, len };
+        let mut loan = Loan {
+            lease: 0,
+            pool: 0,
+            offset: block.offset(),
+            capacity: block.capacity(),
+            span,
+            is_frozen,
+            pool_len: 0,
+            tethers: 0,
+        };
+        let known = state.pools.iter().find(|(_, pool)| pool.as_ptr() == Arc::as_ptr(arena)).map(|(number, _)| number);
+        let mut tether = None;
+        loan.pool = match (known, &arena.shared) {
+            (Some(number), _) => number,
+            (_, Some(shared)) if state.pools.len() < POOLS && shared.tethers.len() + 2 <= MAX_BUNDLE => {
+                let pipe = if self.copies {
+                    None
+                } else {
+                    Some(pipe_with(PipeFlags::CLOEXEC | PipeFlags::NONBLOCK).map_err(io::Error::from)?)
+                };
+                let tethers = shared.tethers.iter().chain(pipe.as_ref().map(|(_, write)| write));
+                let descriptors: Vec<_> = [&shared.file].into_iter().chain(tethers).map(AsFd::as_fd).collect();
+                self.socket.pass(&descriptors)?;
+                (loan.pool_len, loan.tethers) = (arena.len(), descriptors.len() - 1);
+                tether = pipe.map(|(read, _)| (read, Arc::downgrade(arena)));
+                state.pools.insert(Arc::downgrade(arena))
+            }
+            _ => return Ok(Err(buf)),
+        };
+        loan.lease = state.leases.insert((buf, loan.pool));
+        let is_listening = std::mem::replace(&mut state.is_listening, true);
+        drop(state);
+        if !is_listening {
+            self.listen();
+        }
+        if let (Some((read, arena)), Some(this)) = (tether, self.this.upgrade()) {
+            run_inline(this.mind(loan.pool, read, arena));
+        }
+        Ok(Ok(Line::Lent(loan)))
+    }
+
+    /// Follows one shared pool until no process downstream has it mapped, and then takes back all
+    /// its buffers. If the pool goes from this process first, the peer is told to unmap it.
+    async fn mind(self: Arc<Self>, pool: usize, tether: OwnedFd, arena: Weak<Arena>) {
+        let (id, mut interest, mut is_forgotten) = (crate::sync::unique(), Interest::read(), false);
+        let mourn = |waker: Option<&std::task::Waker>| {
+            let arena = arena.upgrade()?;
+            let mut mourners = arena.shared.as_ref()?.mourners.lock();
+            mourners.retain(|(other, _)| *other != id);
+            mourners.extend(waker.map(|waker| (id, waker.clone())));
+            Some(())
+        };
+        let is_cut = poll_fn(|cx| {
+            if mourn(Some(cx.waker())).is_none() && !std::mem::replace(&mut is_forgotten, true) {
+                self.socket.forget_pool(pool);
+            }
+            match rustix::io::read(&tether, &mut [0; 64]) {
+                Ok(0) => Poll::Ready(true),
+                _ if interest.arm(tether.as_fd(), cx.waker()).is_ok() => Poll::Pending,
+                _ => Poll::Ready(false),
+            }
+        })
+        .await;
+        mourn(None);
+        if !is_cut {
+            // With no way to learn when the buffers are free, they must never be used again.
+            return std::mem::forget(self);
+        }
+        let mut state = self.state.lock();
+        let leases: Vec<_> = state.leases.iter().filter(|(_, (_, of))| *of == pool).map(|(lease, _)| lease).collect();
+        let _reclaimed: Vec<_> = leases.into_iter().map(|lease| state.leases.remove(lease)).collect();
+        state.pools.remove(pool);
+        drop(state);
+    }
+}

@@ -1,0 +1,218 @@
+//! From a connected socket to a channel.
+//!
+//! Each side sends its hello, with its credentials on the first byte, and checks the other's. The
+//! side with the higher vector number then sends a verdict. The other answers with its own, to
+//! which it attaches the channel's memory.
+
+use std::collections::VecDeque;
+use std::io;
+use std::os::fd::{AsFd, BorrowedFd, OwnedFd};
+use std::os::unix::net::UnixStream;
+use std::path::Path;
+use std::sync::Arc;
+use std::time::Duration;
+
+use rustix::io::Errno;
+use rustix::net::{AddressFamily, SendAncillaryMessage, SocketAddrUnix, SocketFlags, SocketType, UCred, sockopt};
+use rustix::process::{Pid, PidfdFlags, getegid, geteuid, getpid, pidfd_open};
+use udi_core::Abi;
+use udi_core::handshake::{Hello, Mismatch};
+
+use super::connection::{Parts, Peer, establish};
+use super::credentials::read_first_byte;
+use super::{Credentials, Options, socket};
+use crate::buf::Budget;
+use crate::port::Schema;
+use crate::runtime::{readable, sleep, timeout, writable};
+use crate::{End, Error, LooseEnd, OpsVector};
+
+const REFUSED: u8 = 0;
+const TRUSTED: u8 = 1;
+const UNTRUSTED: u8 = 2;
+
+fn hung_up() -> Error {
+    Error::terminated("it closed the connection during the handshake")
+}
+
+fn denied(why: String) -> Error {
+    io::Error::new(io::ErrorKind::PermissionDenied, why).into()
+}
+
+/// Adds what was being done, and to which path, to an error.
+pub(super) fn about(doing: &str, path: &Path, error: impl Into<io::Error>) -> Error {
+    let error = error.into();
+    io::Error::new(error.kind(), format!("cannot {doing} {}: {error}", path.display())).into()
+}
+
+pub(super) fn unix_socket() -> io::Result<OwnedFd> {
+    Ok(rustix::net::socket_with(
+        AddressFamily::UNIX,
+        SocketType::STREAM,
+        SocketFlags::CLOEXEC | SocketFlags::NONBLOCK,
+        None,
+    )?)
+}
+
+impl Options {
+    /// Connects to a [`Listener`](super::Listener). The end receives the ops of `V`.
+    ///
+    /// Dropping the future closes the connection.
+    ///
+    /// # Errors
+    /// Nobody listens at `path`, or as for [`adopt`](Self::adopt).
+    pub async fn connect<V: OpsVector>(&self, path: impl AsRef<Path>) -> Result<End<V>, Error> {
+        let (path, socket) = (path.as_ref(), unix_socket()?);
+        let address = SocketAddrUnix::new(path).map_err(|error| about("connect to", path, error))?;
+        let connect = async {
+            loop {
+                match rustix::net::connect(&socket, &address) {
+                    // The listener's backlog is full, and a Unix socket gives no event when that ends.
+                    Err(Errno::AGAIN) => sleep(Duration::from_millis(5)).await,
+                    connected => return connected.map_err(|error| about("connect to", path, error)),
+                }
+            }
+        };
+        timeout(self.handshake_timeout, connect).await??;
+        self.adopt(socket.into()).await
+    }
+
+    /// Makes a channel of a connected socket, such as one half of a pair. The process at the other
+    /// half does the same with the peer of `V`.
+    ///
+    /// Dropping the future closes the connection.
+    ///
+    /// # Errors
+    /// [`Error::Mismatch`] if the peer's format, ABI or metalanguage differs. [`Error::Io`] if either
+    /// side refuses the other's user, or memory or descriptors have run out. [`Error::TimedOut`] if
+    /// the peer is silent, and [`Error::Terminated`] if it goes.
+    pub async fn adopt<V: OpsVector>(&self, socket: UnixStream) -> Result<End<V>, Error> {
+        let (end, _) = self.shake_hands(socket.into(), Schema::of::<V>()).await?.ok_or_else(hung_up)?;
+        Ok(End::new(end))
+    }
+
+    /// Gives `None` if the peer left without sending anything.
+    pub(super) async fn shake_hands(
+        &self,
+        socket: OwnedFd,
+        schema: Schema,
+    ) -> Result<Option<(LooseEnd, Credentials)>, Error> {
+        timeout(self.handshake_timeout, self.negotiate(socket, schema)).await?
+    }
+
+    async fn negotiate(&self, socket: OwnedFd, schema: Schema) -> Result<Option<(LooseEnd, Credentials)>, Error> {
+        let (mut ours, config) = (schema.hello()?, self.config.check()?);
+        (ours.capacity, ours.max_in_flight, ours.max_buffer) =
+            (config.capacity as u32, config.max_in_flight as u32, self.max_buffer as u32);
+        let mut talk = Talk { socket: socket.as_fd(), descriptors: VecDeque::new() };
+        let Some((theirs, credentials)) = talk.greet(&ours).await? else { return Ok(None) };
+        let Some(is_trusted) = self.judge(&credentials) else {
+            talk.write(&[REFUSED], &[]).await?;
+            return Err(denied(format!("the peer runs as user {}, and no rule lets it in", credentials.uid)));
+        };
+        if theirs.abi != Abi::HOST {
+            return Err(Mismatch::Abi { ours: Abi::HOST, theirs: theirs.abi }.into());
+        }
+        ours.check(&theirs, schema.meta)?;
+        let config = config.agree(theirs.capacity, theirs.max_in_flight)?;
+        let (is_maker, verdict) = (ours.ops_num < theirs.ops_num, [if is_trusted { TRUSTED } else { UNTRUSTED }]);
+        if !is_maker {
+            talk.write(&verdict, &[]).await?;
+        }
+        let mut answer = [0];
+        talk.read(&mut answer).await?;
+        if answer == [REFUSED] {
+            return Err(denied(format!("the peer does not let user {} in", geteuid().as_raw())));
+        }
+        let copies = !is_trusted || answer != [TRUSTED];
+        let parts = if is_maker {
+            let parts = Parts::new(config, copies)?;
+            talk.write(&verdict, &parts.descriptors()).await?;
+            parts
+        } else {
+            Parts::claim(copies, || talk.descriptors.pop_front().ok_or(Error::Protocol("the peer sent no memory")))?
+        };
+        let pidfd = match Pid::from_raw(credentials.pid as i32).map(|pid| pidfd_open(pid, PidfdFlags::empty())) {
+            Some(Ok(pidfd)) => Some(pidfd),
+            Some(Err(error @ (Errno::MFILE | Errno::NFILE | Errno::NOMEM))) => {
+                return Err(io::Error::from(error).into());
+            }
+            // The peer has already gone or cannot be seen from here. Its socket still tells of its end.
+            _ => None,
+        };
+        let (options, max_buffer, budget) =
+            (self.clone(), theirs.max_buffer.max(1) as usize, Budget::new(self.max_buffered));
+        let peer = Arc::new(Peer { options, is_trusted, copies, max_buffer, pidfd, budget, channels: Arc::new(()) });
+        let end = establish(&peer, socket, &parts, config, is_maker, None)?;
+        end.channel().port().meet(schema, &theirs);
+        Ok(Some((end, credentials)))
+    }
+}
+
+struct Talk<'a> {
+    socket: BorrowedFd<'a>,
+    descriptors: VecDeque<OwnedFd>,
+}
+
+impl Talk<'_> {
+    async fn greet(&mut self, ours: &Hello) -> Result<Option<(Hello, Credentials)>, Error> {
+        let (ours, us) = (ours.to_bytes(), UCred { pid: getpid(), uid: geteuid(), gid: getegid() });
+        sockopt::set_socket_passcred(self.socket, true).map_err(io::Error::from)?;
+        self.write_with(&ours[..1], || Some(SendAncillaryMessage::ScmCredentials(us))).await?;
+        self.write(&ours[1..], &[]).await?;
+        let (first, credentials) = loop {
+            match read_first_byte(self.socket) {
+                Ok(Some(first)) => break first,
+                Err(error) if error.kind() == io::ErrorKind::WouldBlock => readable(&self.socket).await?,
+                Err(error) if error.kind() != io::ErrorKind::ConnectionReset => return Err(error.into()),
+                _ => return Ok(None),
+            }
+        };
+        sockopt::set_socket_passcred(self.socket, false).map_err(io::Error::from)?;
+        let mut prefix = [first; Hello::PREFIX];
+        self.read(&mut prefix[1..]).await?;
+        let mut theirs = prefix.to_vec();
+        theirs.resize(Hello::len(&prefix)?, 0);
+        self.read(&mut theirs[Hello::PREFIX..]).await?;
+        Ok(Some((Hello::parse(&theirs)?, credentials)))
+    }
+
+    async fn write(&self, bytes: &[u8], descriptors: &[BorrowedFd<'_>]) -> Result<(), Error> {
+        self.write_with(bytes, || (!descriptors.is_empty()).then_some(SendAncillaryMessage::ScmRights(descriptors)))
+            .await
+    }
+
+    /// Only a single byte has anything attached.
+    async fn write_with<'a>(
+        &self,
+        mut bytes: &[u8],
+        extra: impl Fn() -> Option<SendAncillaryMessage<'a, 'a>>,
+    ) -> Result<(), Error> {
+        while !bytes.is_empty() {
+            match socket::send(self.socket, bytes, extra()) {
+                Ok(sent) => bytes = &bytes[sent..],
+                Err(error) if error.kind() == io::ErrorKind::WouldBlock => writable(&self.socket).await?,
+                // The peer has gone. What it said before that tells why.
+                Err(error) if matches!(error.kind(), io::ErrorKind::BrokenPipe | io::ErrorKind::ConnectionReset) => {
+                    break;
+                }
+                Err(error) => return Err(error.into()),
+            }
+        }
+        Ok(())
+    }
+
+    async fn read(&mut self, mut bytes: &mut [u8]) -> Result<(), Error> {
+        while !bytes.is_empty() {
+            match socket::receive(self.socket, bytes, &mut self.descriptors) {
+                Ok(0) => return Err(hung_up()),
+                Ok(_) if self.descriptors.len() > 3 => {
+                    return Err(Error::Protocol("the peer sends descriptors that no call claims"));
+                }
+                Ok(read) => bytes = &mut bytes[read..],
+                Err(error) if error.kind() == io::ErrorKind::WouldBlock => readable(&self.socket).await?,
+                Err(error) => return Err(error.into()),
+            }
+        }
+        Ok(())
+    }
+}

@@ -1,0 +1,98 @@
+//! Buffers that come from another process.
+
+use std::os::fd::AsFd;
+use std::sync::{Arc, Weak};
+
+use super::exports::TRANSIT_LIMITS;
+use super::line::{Line, Loan, Span};
+use super::shareable::Shareable;
+use super::socket::{MAX_BUNDLE, POOLS, Socket};
+use crate::buf::{Arena, Block, Foreign, Home};
+use crate::memory::Memory;
+use crate::ring::returns::{LEASES, Returns};
+use crate::{Buf, Error};
+
+const OUTSIDE: Error = Error::Protocol("a buffer lies outside its pool, or in a pool that was not shared");
+
+pub(super) struct Imports {
+    socket: Arc<Socket>,
+    returns: Returns,
+    /// Whether either side distrusts the other, so that each buffer is copied and handed back at once.
+    copies: bool,
+}
+
+impl Imports {
+    pub(super) fn new(socket: Arc<Socket>, returns: Returns, copies: bool) -> Arc<Self> {
+        Arc::new(Self { socket, returns, copies })
+    }
+
+    pub(super) fn borrow(self: &Arc<Self>, loan: Loan) -> Result<Buf, Error> {
+        if loan.pool >= if self.copies { TRANSIT_LIMITS.1 } else { POOLS }
+            || loan.lease >= LEASES
+            || !loan.span.fits(loan.capacity)
+        {
+            return Err(OUTSIDE);
+        }
+        let arrived = if loan.pool_len == 0 { None } else { Some(self.map(loan)?) };
+        let mut inbound = self.socket.inbound();
+        if inbound.is_stopped() {
+            return Err(Error::Closed);
+        }
+        if arrived.is_some() && inbound.pools[loan.pool].is_some() {
+            return Err(Error::Protocol("the peer shares a pool under a number that is in use"));
+        }
+        let slot = &mut inbound.pools[loan.pool];
+        *slot = slot.take().or(arrived);
+        let pool = slot.as_ref().ok_or(OUTSIDE)?;
+        if self.copies {
+            let mut copy = Buf::try_zeroed(loan.span.len)?;
+            pool.copy_out(loan.offset.saturating_add(loan.span.start), &mut copy).ok_or(OUTSIDE)?;
+            self.returns.give(loan.lease);
+            return Ok(copy);
+        }
+        let mut block = pool.block(loan.offset, loan.capacity, !loan.is_frozen).ok_or(OUTSIDE)?;
+        block.home = Some((Arc::downgrade(self) as Weak<dyn Home>, loan.lease as u32));
+        Ok(Buf::over(Arc::new(block), loan.span.start, loan.span.len))
+    }
+
+    fn map(&self, loan: Loan) -> Result<Foreign, Error> {
+        if loan.tethers >= MAX_BUNDLE || self.copies && (loan.pool_len > TRANSIT_LIMITS.0 || loan.tethers != 0) {
+            return Err(Error::Protocol("the peer shares more memory than it may"));
+        }
+        let file = self.socket.claim()?;
+        let tethers = (0..loan.tethers).map(|_| self.socket.claim()).collect::<Result<_, _>>()?;
+        let memory = Memory::map(file.as_fd(), loan.pool_len, false)?;
+        Ok(if self.copies {
+            Foreign::Untrusted(memory)
+        } else {
+            Foreign::Trusted(Arc::new(Arena::shared(memory, Shareable::new(file, tethers))))
+        })
+    }
+
+    /// Maps a buffer that came as a sealed memfd. A write to it copies only the pages it touches.
+    pub(super) fn sealed(&self, len: usize) -> Result<Buf, Error> {
+        let memory = Memory::map(self.socket.claim()?.as_fd(), len, true)?;
+        Ok(Buf::over(Arc::new(Block::whole(memory, len)), 0, len))
+    }
+
+    /// Describes a buffer as going back to the peer, if the peer lent it and nothing else shares it.
+    pub(super) fn give_back(self: &Arc<Self>, mut buf: Buf) -> Result<Line, Buf> {
+        let len = buf.len();
+        let is_ours = |block: &Arc<Block>| {
+            block.home.as_ref().is_some_and(|(home, _)| std::ptr::addr_eq(home.as_ptr(), Arc::as_ptr(self)))
+        };
+        let Some((_, start)) = buf.parts().filter(|(block, _)| Arc::strong_count(block) == 1 && is_ours(block)) else {
+            return Err(buf);
+        };
+        let lease = buf.into_block().and_then(Block::retire).map_or(usize::MAX, |lease| lease as usize);
+        Ok(Line::Returned { lease, span: Span { start, len } })
+    }
+}
+
+impl Home for Imports {
+    fn take_back(&self, block: Arc<Block>) {
+        if let Some(lease) = Block::retire(block) {
+            self.returns.give(lease as usize);
+        }
+    }
+}

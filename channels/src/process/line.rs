@@ -1,0 +1,115 @@
+//! The description of one handle, as it follows its frame in a shared ring.
+
+use crate::Error;
+use crate::ring::LINE;
+
+/// Where a buffer's bytes are in its block.
+#[derive(Clone, Copy, Debug)]
+pub(super) struct Span {
+    pub(super) start: usize,
+    pub(super) len: usize,
+}
+
+/// A block of a shared pool, on loan.
+#[derive(Clone, Copy, Debug)]
+pub(super) struct Loan {
+    pub(super) lease: usize,
+    pub(super) pool: usize,
+    pub(super) offset: usize,
+    pub(super) capacity: usize,
+    pub(super) span: Span,
+    /// The lender still reads the block, so it must not be written.
+    pub(super) is_frozen: bool,
+    /// For a pool that the borrower does not have yet, its length. Its memfd is on the socket,
+    /// and then `tethers` pipes.
+    pub(super) pool_len: usize,
+    pub(super) tethers: usize,
+}
+
+#[derive(Clone, Copy, Debug)]
+pub(super) enum Line {
+    /// A buffer whose contents do not matter.
+    Blank {
+        len: usize,
+    },
+    Lent(Loan),
+    /// A block goes back to its lender.
+    Returned {
+        lease: usize,
+        span: Span,
+    },
+    /// A buffer whose contents are a write-sealed memfd on the socket.
+    Sealed {
+        len: usize,
+    },
+    /// A descriptor on the socket.
+    Descriptor,
+    /// A channel whose socket, memfd and any doorbells are on the socket.
+    Channel {
+        capacity: u32,
+        max_in_flight: u32,
+    },
+}
+
+impl Line {
+    /// Eight native 64-bit words. The first has the kind in its low byte.
+    pub(super) fn write(self, line: &mut [u8; LINE]) {
+        let words = match self {
+            Self::Blank { len } => [1, 0, len, 0, 0, 0, 0, 0],
+            Self::Lent(Loan { lease, pool, offset, capacity, span, is_frozen, pool_len, tethers }) => [
+                2 | usize::from(is_frozen) << 8 | tethers << 16,
+                span.start,
+                span.len,
+                lease,
+                pool,
+                offset,
+                capacity,
+                pool_len,
+            ],
+            Self::Returned { lease, span } => [3, span.start, span.len, lease, 0, 0, 0, 0],
+            Self::Sealed { len } => [4, 0, len, 0, 0, 0, 0, 0],
+            Self::Descriptor => [5, 0, 0, 0, 0, 0, 0, 0],
+            Self::Channel { capacity, max_in_flight } => [6, capacity as usize, max_in_flight as usize, 0, 0, 0, 0, 0],
+        };
+        line.copy_from_slice(words.map(|word| (word as u64).to_ne_bytes()).as_flattened());
+    }
+
+    pub(super) fn read(line: &[u8; LINE]) -> Result<Self, Error> {
+        let word = |index: usize| usize::try_from(u64::from_ne_bytes(line.as_chunks().0[index])).unwrap_or(usize::MAX);
+        let [kind, start, len, lease, pool, offset, capacity, pool_len] = std::array::from_fn(word);
+        let (span, narrow) = (Span { start, len }, |word: usize| word.try_into().unwrap_or(u32::MAX));
+        Ok(match kind & 0xff {
+            1 => Self::Blank { len },
+            2 => Self::Lent(Loan {
+                lease,
+                pool,
+                offset,
+                capacity,
+                span,
+                is_frozen: kind >> 8 & 1 != 0,
+                pool_len,
+                tethers: kind >> 16,
+            }),
+            3 => Self::Returned { lease, span },
+            4 => Self::Sealed { len },
+            5 => Self::Descriptor,
+            6 => Self::Channel { capacity: narrow(start), max_in_flight: narrow(len) },
+            _ => return Err(Error::Protocol("a handle is of no known kind")),
+        })
+    }
+
+    /// The length of the buffer, if it is one.
+    pub(super) fn buffer_len(self) -> usize {
+        match self {
+            Self::Blank { len } | Self::Sealed { len } => len,
+            Self::Lent(Loan { span, .. }) | Self::Returned { span, .. } => span.len,
+            Self::Descriptor | Self::Channel { .. } => 0,
+        }
+    }
+}
+
+impl Span {
+    pub(super) fn fits(self, capacity: usize) -> bool {
+        self.start.checked_add(self.len).is_some_and(|end| end <= capacity)
+    }
+}

@@ -1,0 +1,128 @@
+//! A socket path that many clients connect to.
+
+use std::fs::{self, File, Permissions};
+use std::marker::PhantomData;
+use std::os::fd::AsFd;
+use std::os::unix::fs::{FileTypeExt, MetadataExt, PermissionsExt};
+use std::os::unix::net::UnixListener;
+use std::path::{Path, PathBuf};
+use std::time::Duration;
+use std::{fmt, io};
+
+use rustix::io::Errno;
+use rustix::net::SocketAddrUnix;
+
+use super::handshake::{about, unix_socket};
+use super::{Credentials, Options};
+use crate::accepting::{Accepting, Handshake};
+use crate::port::Schema;
+use crate::{End, Error, LooseEnd, OpsVector};
+
+/// Takes clients on a Unix socket. Each gives an end that receives the ops of `V`.
+///
+/// Dropping it removes the socket's file, and leaves the channels made so far open.
+pub struct Listener<V> {
+    socket: UnixListener,
+    path: PathBuf,
+    /// The file's device and inode, so that a successor's file is not removed.
+    identity: (u64, u64),
+    options: Options,
+    accepting: Accepting<(LooseEnd, Credentials)>,
+    vector: PhantomData<fn() -> V>,
+}
+
+fn identity(path: &Path) -> io::Result<(u64, u64)> {
+    fs::symlink_metadata(path).map(|file| (file.dev(), file.ino()))
+}
+
+/// Keeps two servers that start together from each taking the other's socket for a stale one. If
+/// someone else holds the directory's lock for long, the start goes on without it.
+fn lock_directory(path: &Path) -> Option<File> {
+    let directory = File::open(path.parent()?).ok()?;
+    for _ in 0..100 {
+        match directory.try_lock() {
+            Err(fs::TryLockError::WouldBlock) => std::thread::sleep(Duration::from_millis(2)),
+            _ => break,
+        }
+    }
+    Some(directory)
+}
+
+fn is_stale(path: &Path) -> io::Result<bool> {
+    let is_socket = fs::symlink_metadata(path)?.file_type().is_socket();
+    Ok(is_socket && rustix::net::connect(unix_socket()?, &SocketAddrUnix::new(path)?) == Err(Errno::CONNREFUSED))
+}
+
+impl Options {
+    /// Listens at `path`, and replaces a socket file there if nobody listens on it.
+    ///
+    /// Only its owner can use the file, unless an [`allow`](Self::allow) rule is set.
+    ///
+    /// # Errors
+    /// A server is running there, the path is another kind of file, or it cannot be created.
+    pub fn listen<V: OpsVector>(&self, path: impl AsRef<Path>) -> Result<Listener<V>, Error> {
+        self.config.check()?;
+        let given = path.as_ref();
+        let bind = || {
+            let path = std::path::absolute(given)?;
+            let _lock = lock_directory(&path);
+            let socket = match UnixListener::bind(given) {
+                Err(error) if error.kind() == io::ErrorKind::AddrInUse && is_stale(given)? => {
+                    fs::remove_file(given).and_then(|()| UnixListener::bind(given))
+                }
+                bound => bound,
+            }?;
+            socket.set_nonblocking(true)?;
+            fs::set_permissions(given, Permissions::from_mode(if self.admits_others() { 0o666 } else { 0o600 }))?;
+            let (identity, options) = (identity(given)?, self.clone());
+            io::Result::Ok(Listener {
+                socket,
+                path,
+                identity,
+                options,
+                accepting: Accepting::new(),
+                vector: PhantomData,
+            })
+        };
+        bind().map_err(|error| about("listen on", given, error))
+    }
+}
+
+impl<V: OpsVector> Listener<V> {
+    /// Waits for the next client. Handshakes run side by side while this is awaited. It is cancel safe.
+    ///
+    /// # Errors
+    /// One client was refused or failed, as for [`Options::adopt`]. The listener goes on working.
+    pub async fn accept(&mut self) -> Result<End<V>, Error> {
+        self.accept_from().await.map(|(end, _)| end)
+    }
+
+    /// As [`accept`](Self::accept), and says who the client is.
+    ///
+    /// # Errors
+    /// As for `accept`.
+    pub async fn accept_from(&mut self) -> Result<(End<V>, Credentials), Error> {
+        let Self { socket, options, accepting, .. } = self;
+        let accept = || {
+            let (options, (client, _)) = (options.clone(), socket.accept()?);
+            Ok(Box::pin(async move { options.shake_hands(client.into(), Schema::of::<V>()).await.transpose() })
+                as Handshake<_>)
+        };
+        let (end, credentials) = std::future::poll_fn(|cx| accepting.poll(cx, socket.as_fd(), accept)).await?;
+        Ok((End::new(end), credentials))
+    }
+}
+
+impl<V> Drop for Listener<V> {
+    fn drop(&mut self) {
+        if identity(&self.path).is_ok_and(|found| found == self.identity) {
+            let _ = fs::remove_file(&self.path);
+        }
+    }
+}
+
+impl<V> fmt::Debug for Listener<V> {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_tuple("Listener").field(&self.path).finish()
+    }
+}

@@ -1,0 +1,161 @@
+//! A driver, the channel ends it serves and its tasks, run one at a time.
+
+mod anchor;
+mod context;
+mod direct;
+mod join;
+mod local;
+mod schedule;
+mod workers;
+
+use std::fmt;
+use std::pin::Pin;
+use std::task::Poll;
+
+pub use anchor::Entry;
+pub use context::{AsyncContext, Context, Event};
+pub(crate) use direct::{Target, block, call_direct, is_near};
+pub use join::Join;
+pub use local::Local;
+pub use workers::Workers;
+
+use crate::wait::Patience;
+use crate::{End, Error, Serves, Wait};
+
+/// Owns a driver and any number of channel ends, and runs one handler or task at a time.
+///
+/// A region is a future, so any executor can run it; or [`spawn`](Self::spawn) it on a thread of
+/// its own, or on [`Workers`]. It ends, and gives the driver back, when it has no channel and no task
+/// left or is [stopped](Local::stop).
+///
+/// # Errors
+/// If a handler or task panics, the region alone dies: its channels close, its callers are told,
+/// and it gives [`Error::Terminated`] with the panic's message. Dropping the future kills it too.
+///
+/// ```
+/// use udi_channels::{Region, channel, metalanguage};
+///
+/// #[metalanguage]
+/// pub trait Counter {
+///     fn add(amount: u64) -> u64;
+/// }
+///
+/// struct Total(u64);
+///
+/// impl CounterHandler for Total {
+///     fn add(&mut self, amount: u64) -> u64 {
+///         self.0 += amount;
+///         self.0
+///     }
+/// }
+///
+/// let ((a, first), (b, second)) = (channel::<Counter>(), channel::<Counter>());
+/// let region = Region::new(Total(0)).serve(first).serve(second).spawn();
+/// a.add(2).wait()?;
+/// b.add(3).wait()?;
+/// drop((a, b));
+/// assert_eq!(region.wait()?.0, 5);
+/// # Ok::<(), udi_channels::Error>(())
+/// ```
+#[must_use = "a region does nothing until it is spawned or awaited"]
+pub struct Region<D: Send + 'static> {
+    local: Local<D>,
+    name: Option<String>,
+    core: Option<usize>,
+}
+
+impl<D: Send + 'static> Region<D> {
+    /// A region with no channels yet.
+    pub fn new(driver: D) -> Self {
+        Self::new_cyclic(|_| driver)
+    }
+
+    /// A region whose driver is made with a handle on it, to start tasks or to keep.
+    pub fn new_cyclic(make: impl FnOnce(&Local<D>) -> D) -> Self {
+        let region = Self { local: Local::new(), name: None, core: None };
+        let driver = make(&region.local);
+        region.local.install(driver);
+        region
+    }
+
+    /// Anchors an end, whose ops go to the driver's handlers.
+    #[doc(alias = "udi_channel_anchor")]
+    pub fn serve<V: Serves<D, (), M>, M: 'static>(self, end: End<V>) -> Self {
+        self.serve_with(end, ())
+    }
+
+    /// Anchors an end with a context that its handlers get.
+    pub fn serve_with<V: Serves<D, C, M>, C: Send + 'static, M: 'static>(self, end: End<V>, context: C) -> Self {
+        self.local.serve_with(end, context);
+        self
+    }
+
+    /// Sets how the region waits for calls. On [`Workers`] it always sleeps.
+    pub fn wait(self, wait: Wait) -> Self {
+        self.local.configure(|core| core.patience = Patience::new(wait));
+        self
+    }
+
+    /// Sets whether a caller on the region's thread may run a handler itself, with nothing
+    /// marshalled. It may by default. Turn it off if callers hold locks that handlers take.
+    pub fn direct(self, allowed: bool) -> Self {
+        self.local.configure(|core| core.takes_direct = allowed);
+        self
+    }
+
+    /// Keeps the region running with no channels or tasks, until it is [stopped](Local::stop).
+    pub fn keep_alive(self) -> Self {
+        self.local.configure(|core| core.is_kept = true);
+        self
+    }
+
+    /// Names the thread that [`spawn`](Self::spawn) starts.
+    pub fn name(mut self, name: &str) -> Self {
+        self.name = Some(name.replace('\0', " "));
+        self
+    }
+
+    /// Pins the thread that [`spawn`](Self::spawn) starts to one processor. If that cannot be done,
+    /// as on systems other than Linux, the region ends at once with the cause.
+    pub fn pin_to(mut self, core: usize) -> Self {
+        self.core = Some(core);
+        self
+    }
+
+    /// A handle on the region.
+    pub fn local(&self) -> &Local<D> {
+        &self.local
+    }
+
+    /// Runs the region on a new thread. If none can be started, it ends at once with the cause.
+    pub fn spawn(self) -> Join<D> {
+        join::on_thread(self)
+    }
+
+    /// Runs the region on a pool of threads.
+    pub fn spawn_on(self, workers: &Workers) -> Join<D> {
+        let (join, task) = join::task(self.wait(Wait::Sleep));
+        workers.spawn(task);
+        join
+    }
+}
+
+impl<D: Send + 'static> Future for Region<D> {
+    type Output = Result<D, Error>;
+
+    fn poll(self: Pin<&mut Self>, cx: &mut std::task::Context<'_>) -> Poll<Self::Output> {
+        self.local.poll(cx.waker())
+    }
+}
+
+impl<D: Send + 'static> Drop for Region<D> {
+    fn drop(&mut self) {
+        self.local.kill(Error::terminated("its region was dropped"));
+    }
+}
+
+impl<D: Send + 'static> fmt::Debug for Region<D> {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("Region").field("name", &self.name).finish_non_exhaustive()
+    }
+}
