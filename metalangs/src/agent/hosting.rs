@@ -1,0 +1,148 @@
+//! The instance's side of the agent: it turns ops into calls of a [`Driver`].
+
+use futures_util::future::BoxFuture;
+use udi_channels::{Context, End, Error, Event, LooseEnd, Region, Status, Wait, metalanguage};
+
+use super::{Child, Driver, Failure, Hotplug, Instance};
+use crate::management::{
+    self, Attribute, DevmgmtReply, EnumerateCb, EnumerateLevel, EnumerateReply, EnumerateResult, FinalCleanupReply,
+    MgmtCb, MgmtFlags, MgmtOp, ResourceLevel, UsageCb, UsageReply,
+};
+
+/// The indices under which the agent spawns channels to a child process.
+#[cfg(target_os = "linux")]
+pub(super) const MANAGEMENT: u8 = 0;
+pub(super) const TO_PARENT: u8 = 1;
+pub(super) const TO_CHILD: u8 = 2;
+
+/// What UDI's environment does for an instance without any op. An end that is `None` has been spawned.
+#[metalanguage(name = "agent_host")]
+pub(super) trait Host {
+    /// Makes the driver, in a child process.
+    #[op(later)]
+    fn start(driver: &str, path: &str, id: u32, attributes: &[Attribute], data: &[u8]) -> Result<(), String>;
+    #[op(later)]
+    fn bind(end: Option<LooseEnd>) -> Result<(), String>;
+    #[op(context)]
+    fn attach(child_id: u32, end: Option<LooseEnd>) -> Result<(), String>;
+    fn ping() -> ();
+}
+
+/// The instance's ends of its two channels to the agent.
+pub(super) struct Ends(pub(super) End<HostServer>, pub(super) End<management::Driver>);
+
+/// An instance's region, whatever its driver's type.
+pub(super) type Hosted = BoxFuture<'static, Result<(), Error>>;
+
+/// The context of the management channel.
+pub(super) struct Managed {
+    hotplug: Hotplug,
+    next_child: usize,
+}
+
+impl Drop for Managed {
+    fn drop(&mut self) {
+        self.hotplug.end();
+    }
+}
+
+pub(super) fn host<D: Driver>(driver: D, instance: &Instance, Ends(host, management): Ends, wait: Wait) -> Hosted {
+    let managed = Managed { hotplug: instance.hotplug(), next_child: 0 };
+    let region = Region::new(driver).wait(wait).serve_with(host, Hosting).serve_with(management, managed);
+    Box::pin(async { region.await.map(drop) })
+}
+
+/// Keeps the agent's handlers apart from any that a driver has for the same metalanguage.
+pub(super) struct Hosting;
+
+/// A failure's text, short enough for any ring that the agent makes.
+fn text(failure: impl ToString) -> String {
+    failure.to_string().chars().take(1000).collect()
+}
+
+impl<D: Driver> HostHandler<Hosting> for D {
+    fn start(
+        &mut self,
+        _: &mut Context<Self, HostServer, Hosting>,
+        _: &str,
+        _: &str,
+        _: u32,
+        _: &[Attribute],
+        _: &[u8],
+        reply: HostStartReply,
+    ) {
+        reply.not_supported();
+    }
+
+    fn bind(&mut self, cx: &mut Context<Self, HostServer, Hosting>, end: Option<LooseEnd>, reply: HostBindReply) {
+        let (end, this) = (end.map_or_else(|| cx.channel().join_loose(TO_PARENT), Ok), cx.local().clone());
+        cx.spawn(async move { reply.send(async { <D as Driver>::bind(this, end?).await }.await.map_err(text)) });
+    }
+
+    fn attach(
+        &mut self,
+        cx: &mut Context<Self, HostServer, Hosting>,
+        child_id: u32,
+        end: Option<LooseEnd>,
+    ) -> Result<(), String> {
+        let end = end.map_or_else(|| cx.channel().join_loose(TO_CHILD), Ok).map_err(Failure::from);
+        end.and_then(|end| Driver::attach(self, cx.local(), child_id, end)).map_err(text)
+    }
+
+    fn ping(&mut self) {}
+}
+
+type Cx<'a, D> = Context<'a, D, management::Driver, Managed>;
+
+impl<D: Driver> management::DriverHandler<Managed> for D {
+    fn usage_ind(&mut self, _: &mut Cx<'_, D>, cb: UsageCb, level: ResourceLevel, reply: UsageReply) {
+        self.usage(level);
+        reply.usage_res(UsageCb { trace_mask: 0, ..cb });
+    }
+
+    fn enumerate_req(&mut self, cx: &mut Cx<'_, D>, cb: EnumerateCb<'_>, level: EnumerateLevel, reply: EnumerateReply) {
+        let managed = cx.context();
+        match level {
+            EnumerateLevel::New => return managed.hotplug.ask(reply),
+            EnumerateLevel::Directed => return reply.enumerate_ack(cb, EnumerateResult::Failed, 0),
+            EnumerateLevel::Release => {
+                self.release(cb.child_id);
+                return reply.enumerate_ack(cb, EnumerateResult::Released, 0);
+            }
+            EnumerateLevel::Start | EnumerateLevel::StartRescan => managed.next_child = 0,
+            EnumerateLevel::Next => managed.next_child += 1,
+        }
+        match self.enumerate(managed.next_child) {
+            Some(child) => child.report(EnumerateResult::Ok, reply),
+            None => Child::default().report(EnumerateResult::Done, reply),
+        }
+    }
+
+    fn devmgmt_req(&mut self, cx: &mut Cx<'_, D>, cb: MgmtCb, op: MgmtOp, _parent_id: u8, reply: DevmgmtReply) {
+        let this = cx.local().clone();
+        cx.spawn(async move {
+            let status = if op == MgmtOp::Unbind {
+                D::unbind(this).await;
+                Status::OK
+            } else {
+                D::manage(this, op).await.err().unwrap_or(Status::OK)
+            };
+            reply.devmgmt_ack(cb, MgmtFlags::empty(), status);
+        });
+    }
+
+    fn final_cleanup_req(&mut self, cx: &mut Cx<'_, D>, cb: MgmtCb, reply: FinalCleanupReply) {
+        let this = cx.local().clone();
+        cx.spawn(async move {
+            D::cleanup(this).await;
+            reply.final_cleanup_ack(cb);
+        });
+    }
+
+    /// The agent ends an instance by closing this channel, and so does its own end.
+    fn channel_event(&mut self, cx: &mut Cx<'_, D>, event: Event) {
+        if let Event::Closed(_) = event {
+            cx.stop();
+        }
+    }
+}
