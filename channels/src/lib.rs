@@ -54,8 +54,10 @@ mod error;
 #[allow(unsafe_code)]
 mod memory;
 #[cfg(loom)]
-#[doc(hidden)]
 pub mod model;
+#[cfg(loom)]
+#[doc(hidden)]
+pub mod model_parts;
 pub mod network;
 mod ops;
 mod port;

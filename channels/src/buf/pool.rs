@@ -160,7 +160,7 @@ impl Home for Shelf {
         state.free.push(block);
         let next = state.waiters.next();
         drop(state);
-        next.into_iter().for_each(Waker::wake);
+        next.into_iter().for_each(Waker::wake); // weaken: pool
     }
 }
 

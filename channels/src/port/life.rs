@@ -50,7 +50,7 @@ impl Port {
             // This fails only if the ring is broken, and then the transport reports the end.
             let _ = self.force_control(Kind::Close, detail, 0, text.as_bytes());
             self.inward.abandoned.store(u32::from(detail) + 1, Release);
-            self.inward.room.notify(); // weaken: close
+            self.inward.room.notify();
         }
         callers.into_iter().for_each(Waker::wake);
         self.wake_everyone();

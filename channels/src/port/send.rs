@@ -391,7 +391,7 @@ impl Port {
     pub(crate) fn is_clear(&self, size: &Size) -> bool {
         slot_len(size.bytes, size.handles) <= self.out.max_slot()
             && !self.has(flag::CLOSED | flag::SPILLED | flag::TAPPED | flag::PEER_OLDER)
-            && self.tx.lock().is_some_and(|tx| tx.producer.is_drained())
+            && self.tx.lock().is_some_and(|tx| tx.producer.is_drained()) // weaken: overtake
     }
 }
 

@@ -59,7 +59,7 @@ pub(super) fn on_thread<D: Send + 'static>(mut region: Region<D>) -> Join<D> {
     let local = join.local.clone();
     let builder = thread::Builder::new().name(name);
     // Loom's default stack is too small for a region.
-    let builder = if cfg!(loom) { builder.stack_size(1 << 17) } else { builder };
+    let builder = if cfg!(loom) { builder.stack_size(1 << 15) } else { builder };
     let started = builder.spawn(move || {
         if let Some(Err(error)) = core.map(pin) {
             local.kill(Error::terminated(format_args!("its thread could not be pinned: {error}")));

@@ -24,6 +24,8 @@ mod producer;
 #[cfg(any(udi_linux, loom))]
 pub(crate) mod returns;
 mod signal;
+#[cfg(all(test, not(loom)))]
+mod tests;
 
 use std::ptr::NonNull;
 use std::sync::Arc;

@@ -14,7 +14,8 @@ use std::ops::{Deref, DerefMut};
 
 use super::Ordering::{Acquire, Relaxed, Release, SeqCst};
 use super::barrier::{self, Scope};
-use super::{AtomicU64, Mutex, MutexGuard, fence, is_this_thread, thread_id};
+use super::try_mutex::{TryGuard, TryMutex};
+use super::{AtomicU64, fence, is_this_thread, thread_id};
 
 const SEATS: usize = if cfg!(loom) { 2 } else { 8 };
 const SEAT_BITS: u64 = SEATS as u64 - 1;
@@ -29,7 +30,7 @@ pub(crate) struct Lock<T> {
     seats: [AtomicU64; SEATS],
     /// The thread that is inside by the gate. Each thread only compares it with its own id.
     holder: std::sync::atomic::AtomicU64,
-    gate: Mutex<Gate>,
+    gate: TryMutex<Gate>,
     #[cfg(loom)]
     shadow: loom::cell::UnsafeCell<()>,
     /// Touched only through a `Guard`, of which at most one exists at a time.
@@ -57,7 +58,7 @@ pub(crate) struct Guard<'a, T> {
 
 enum Way<'a> {
     Seat(&'a AtomicU64, u64),
-    Gate(Option<MutexGuard<'a, Gate>>),
+    Gate(Option<TryGuard<'a, Gate>>),
 }
 
 impl<T> Lock<T> {
@@ -70,7 +71,7 @@ impl<T> Lock<T> {
             favourite: AtomicU64::new(0),
             seats: std::array::from_fn(|_| AtomicU64::new(0)),
             holder: 0.into(),
-            gate: Mutex::new(Gate { needed, ..Gate::default() }),
+            gate: TryMutex::new(Gate { needed, ..Gate::default() }),
             #[cfg(loom)]
             shadow: loom::cell::UnsafeCell::new(()),
             value: UnsafeCell::new(value),
@@ -122,7 +123,8 @@ impl<T> Lock<T> {
 
     #[inline(never)]
     fn by_gate(&self, wait: bool) -> Option<Guard<'_, T>> {
-        if self.is_held_here() {
+        let is_nested = self.is_held_here(); // weaken: nesting
+        if is_nested {
             return None;
         }
         let mut gate = loop {
@@ -170,7 +172,7 @@ impl<T> Lock<T> {
             gate.deposed = Some((favourite & SEAT_BITS) as usize);
         }
         let seat = &self.seats[gate.deposed?];
-        barrier::heavy(Scope::Process);
+        barrier::heavy(Scope::Process); // weaken: depose
         if seat.load(Acquire) & INSIDE != 0 {
             return Some(seat);
         }
@@ -235,7 +237,7 @@ impl<T> Drop for Guard<'_, T> {
 }
 
 #[inline(never)]
-fn leave(holder: &std::sync::atomic::AtomicU64, gate: Option<MutexGuard<'_, Gate>>) {
+fn leave(holder: &std::sync::atomic::AtomicU64, gate: Option<TryGuard<'_, Gate>>) {
     holder.store(0, Relaxed);
     drop(gate);
     fence(SeqCst);

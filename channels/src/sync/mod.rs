@@ -4,11 +4,12 @@ pub(crate) mod barrier;
 #[allow(unsafe_code)]
 mod lock;
 pub(crate) mod mailbox;
+mod try_mutex;
 mod waiters;
 
 #[cfg(not(loom))]
 use std::sync as imp;
-use std::sync::{PoisonError, TryLockError};
+use std::sync::PoisonError;
 
 pub(crate) use imp::atomic::{AtomicBool, AtomicU32, AtomicU64, Ordering, fence};
 pub(crate) use imp::{Condvar, MutexGuard};
@@ -32,14 +33,6 @@ impl<T> Mutex<T> {
 
     pub(crate) fn lock(&self) -> MutexGuard<'_, T> {
         self.0.lock().unwrap_or_else(PoisonError::into_inner)
-    }
-
-    fn try_lock(&self) -> Option<MutexGuard<'_, T>> {
-        match self.0.try_lock() {
-            Ok(guard) => Some(guard),
-            Err(TryLockError::Poisoned(poisoned)) => Some(poisoned.into_inner()),
-            Err(TryLockError::WouldBlock) => None,
-        }
     }
 }
 

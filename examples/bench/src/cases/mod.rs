@@ -1,0 +1,74 @@
+//! Every case, and the peers that it is held against.
+
+mod iceoryx;
+mod process;
+mod round_trip;
+mod socket;
+mod stream;
+mod tarpc;
+mod tasks;
+mod tcp;
+
+use udi_channels::Wait::{Adaptive, Poll, Sleep};
+
+use crate::harness::{self, Pair};
+
+pub(crate) fn all() -> Vec<Pair> {
+    let pair = |case, peer, ours, theirs| Pair { case, peer, ours, theirs };
+    vec![
+        pair("stream-64", "rtrb", stream::ours_64, stream::rtrb_64),
+        pair("stream-64", "crossbeam", stream::ours_64, stream::crossbeam_64),
+        pair("stream-64", "crossfire", stream::ours_64, stream::crossfire_64),
+        pair("batch-64", "rtrb-chunks", stream::ours_batched, stream::rtrb_chunks),
+        pair("stream-4k", "rtrb", stream::ours_4k, stream::rtrb_4k),
+        pair("stream-4k", "rtrb-chunks", stream::ours_4k, || stream::rtrb_bytes(stream::BLOCKS, |_| 4096)),
+        pair("stream-mixed", "rtrb-chunks", stream::ours_mixed, || stream::rtrb_bytes(stream::BLOCKS, stream::mixed)),
+        pair("stream-mixed", "crossbeam", stream::ours_mixed, stream::crossbeam_mixed),
+        pair("rtt-poll", "floor", || round_trip::ours(Poll, 1), round_trip::floor),
+        pair("channels-100", "own-1", || round_trip::ours(Adaptive, 100), || round_trip::ours(Adaptive, 1)),
+        pair("channels-10000", "own-1", || round_trip::ours(Adaptive, 10_000), || round_trip::ours(Adaptive, 1)),
+        pair("direct", "dyn-call", round_trip::direct, round_trip::dyn_call),
+        pair("async-1", "tokio", || tasks::ours(1), || tasks::tokio(1)),
+        pair("async-64", "tokio", || tasks::ours(64), || tasks::tokio(64)),
+        pair("async-64", "crossfire", || tasks::ours(64), || tasks::crossfire(64)),
+        pair("ipc-stream-64", "iceoryx2", || process::stream_64(true), iceoryx::stream_64),
+        pair("ipc-stream-4k", "iceoryx2", || process::stream_4k(true), iceoryx::stream_4k),
+        pair("ipc-rtt-poll", "iceoryx2", || process::round_trip(true, Poll), iceoryx::round_trip),
+        pair("ipc-rtt", "unix-socket", || process::round_trip(true, Adaptive), socket::unix),
+        pair("ipc-rtt-sleep", "unix-socket", || process::round_trip(true, Sleep), socket::unix),
+        pair("ipc-async-64", "tarpc", || process::tasks(true), tarpc::unix),
+        pair("ipc-buf-1m", "own-4k", || process::buffer(true, 1 << 20), || process::buffer(true, 4096)),
+        pair("untrusted-stream-64", "own-trusted", || process::stream_64(false), || process::stream_64(true)),
+        pair("untrusted-stream-4k", "own-trusted", || process::stream_4k(false), || process::stream_4k(true)),
+        pair(
+            "untrusted-rtt-poll",
+            "own-trusted",
+            || process::round_trip(false, Poll),
+            || process::round_trip(true, Poll),
+        ),
+        pair(
+            "untrusted-rtt-sleep",
+            "own-trusted",
+            || process::round_trip(false, Sleep),
+            || process::round_trip(true, Sleep),
+        ),
+        pair("untrusted-async-64", "own-trusted", || process::tasks(false), || process::tasks(true)),
+        pair("untrusted-buf-4k", "own-trusted", || process::buffer(false, 4096), || process::buffer(true, 4096)),
+        pair("untrusted-buf-1m", "own-trusted", || process::buffer(false, 1 << 20), || process::buffer(true, 1 << 20)),
+        pair("tcp-async-64", "tarpc", || tcp::calls(64), tarpc::tcp),
+        pair("tcp-rtt", "tcp-socket", || tcp::calls(1), socket::tcp),
+    ]
+}
+
+/// In a child process, runs its server and gives true.
+pub(crate) fn serve_if_child() -> bool {
+    let Some((role, place)) = harness::role() else { return false };
+    match &*role {
+        "udi" => process::serve(&place),
+        "udi-tcp" => tcp::serve(&place),
+        "socket" => socket::serve(&place),
+        "tarpc" => tarpc::serve(&place),
+        _ => iceoryx::serve(&role, &place),
+    }
+    true
+}

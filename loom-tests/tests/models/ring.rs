@@ -1,0 +1,47 @@
+//! The bare ring. Loom checks every access to a slot through its shadow cells.
+
+use loom::thread::yield_now;
+use udi_channels::model_parts::{Reader, Writer, ring};
+
+use crate::{model, spawn};
+
+fn push(writer: &mut Writer, len: usize, byte: u8) {
+    while !writer.push(len, byte) {
+        yield_now();
+    }
+}
+
+fn expect(reader: &mut Reader, len: usize, byte: u8) {
+    let frame = std::iter::repeat_with(|| reader.pop().ok_or_else(yield_now)).find_map(Result::ok).unwrap();
+    assert_eq!(frame, vec![byte; len - 8]);
+}
+
+fn exchange(position: u64, frames: &'static [(usize, u8)]) {
+    let (mut writer, mut reader) = ring(256, position);
+    let thread = spawn(move || frames.iter().for_each(|&(len, byte)| push(&mut writer, len, byte)));
+    frames.iter().for_each(|&(len, byte)| expect(&mut reader, len, byte));
+    assert_eq!(reader.pop(), None);
+    thread.join().unwrap();
+}
+
+#[test]
+fn publish() {
+    model(4, || exchange(0, &[(100, 1), (40, 2)]));
+}
+
+#[test]
+fn wrap_around() {
+    // The first frame does not fit the last line, and the cursors overflow as it skips.
+    model(4, || exchange(0u64.wrapping_sub(64), &[(128, 1), (64, 2)]));
+}
+
+#[test]
+fn full() {
+    model(3, || exchange(0, &[(128, 1), (128, 2), (128, 3)]));
+}
+
+#[test]
+fn old_bytes_never_pass_for_a_commit() {
+    // 0xb6 is the second lap's mark, and the first frame leaves it where that lap's second slot starts.
+    model(3, || exchange(0, &[(128, 0xb6), (128, 2), (64, 3)]));
+}
