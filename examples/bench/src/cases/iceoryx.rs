@@ -67,7 +67,7 @@ pub(super) fn stream_64() -> f64 {
             .unwrap();
         (
             time_each(CALLS, |number| {
-                drop(publisher.loan_uninit().unwrap().write_payload(words(number)).send().unwrap())
+                assert_eq!(publisher.loan_uninit().unwrap().write_payload(words(number)).send().unwrap(), 1)
             }),
             publisher,
         )

@@ -1,0 +1,85 @@
+use std::collections::VecDeque;
+use std::rc::Rc;
+
+use proptest::prelude::*;
+use proptest::test_runner::{Config, RngSeed};
+
+use super::{Consumer, LINE, Producer, on_heap};
+use crate::Error;
+
+fn push<T>(producer: &mut Producer<T>, len: usize, byte: u8) -> Result<(), Error> {
+    let mut slot = producer.reserve(len, 0, false)?;
+    slot.body().fill(byte);
+    slot.commit([0, 0]);
+    Ok(())
+}
+
+fn pop<T>(consumer: &mut Consumer<T>) -> Option<Vec<u8>> {
+    consumer.pop(&mut Vec::new()).unwrap().map(|slot| slot.frame()[8..].to_vec())
+}
+
+#[test]
+fn the_largest_slot_fits_an_empty_ring_at_every_offset() {
+    for position in (0..2048).step_by(LINE) {
+        let (mut producer, mut consumer) = on_heap::<()>(1024, position).unwrap();
+        assert!(matches!(push(&mut producer, 513, 1), Err(Error::TooLarge { size: 513, limit: 512 })));
+        push(&mut producer, 512, 1).unwrap();
+        assert_eq!(pop(&mut consumer).unwrap(), [1; 504]);
+    }
+}
+
+#[test]
+fn a_dropped_reservation_sends_nothing() {
+    let (mut producer, mut consumer) = on_heap::<()>(256, 0).unwrap();
+    // These bytes would pass for a commit.
+    producer.reserve(128, 0, false).unwrap().body().fill(0xa5);
+    assert_eq!(pop(&mut consumer), None);
+    push(&mut producer, 16, 2).unwrap();
+    assert_eq!((pop(&mut consumer).unwrap(), pop(&mut consumer)), (vec![2; 8], None));
+}
+
+#[test]
+fn cargo_is_dropped_once_whatever_happens_to_its_slot() {
+    let (cargo, (mut producer, mut consumer)) = (Rc::new(()), on_heap(1024, 0).unwrap());
+    for _ in 0..3 {
+        producer.reserve(40, 2, false).unwrap().commit_with([0, 0], &mut vec![cargo.clone(), cargo.clone()]);
+    }
+    std::mem::forget(consumer.pop(&mut Vec::new()).unwrap());
+    assert_eq!(Rc::strong_count(&cargo), 5);
+    drop(consumer);
+    assert_eq!(Rc::strong_count(&cargo), 1);
+}
+
+#[test]
+fn a_hold_stops_new_work_and_lets_answers_through() {
+    let (mut producer, mut consumer) = on_heap::<()>(256, 0).unwrap();
+    consumer.hold();
+    for _ in 0..4 {
+        push(&mut producer, 64, 1).unwrap();
+        pop(&mut consumer).unwrap();
+    }
+    assert!(matches!(push(&mut producer, 64, 1), Err(Error::Full)));
+    assert!(producer.reserve(64, 0, true).is_ok());
+    consumer.release_hold();
+    push(&mut producer, 64, 1).unwrap();
+}
+
+proptest! {
+    #![proptest_config(Config { rng_seed: RngSeed::Fixed(1), failure_persistence: None, ..Config::default() })]
+
+    #[test]
+    fn it_acts_as_a_queue_across_cursor_overflow(
+        lines_to_overflow in 0..64u64,
+        steps in prop::collection::vec(prop::option::of((9..=256usize, prop::sample::select(vec![0, 0xa5, 0xb6]))), 0..200),
+    ) {
+        let (mut producer, mut consumer) = on_heap::<()>(512, 0u64.wrapping_sub(64 * lines_to_overflow)).unwrap();
+        let mut queue = VecDeque::new();
+        for step in steps {
+            match step.map(|(len, byte)| push(&mut producer, len, byte).map(|()| vec![byte; len - 8])) {
+                Some(Ok(frame)) => queue.push_back(frame),
+                Some(Err(error)) => prop_assert!(matches!(error, Error::Full) && !queue.is_empty()),
+                None => prop_assert_eq!(pop(&mut consumer), queue.pop_front()),
+            }
+        }
+    }
+}

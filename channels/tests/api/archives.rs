@@ -1,0 +1,77 @@
+//! rkyv values in calls.
+
+use std::collections::BTreeMap;
+
+use udi_channels::frame::FrameError;
+use udi_channels::mei::{Cb, Value, mei_call};
+use udi_channels::{Archive, Error, OpsVector, RawEnd, Wire, channel, metalanguage};
+
+#[derive(rkyv::Archive, rkyv::Serialize, rkyv::Deserialize, Clone, Debug, Default, PartialEq)]
+pub struct Settings {
+    pub name: String,
+    pub limits: BTreeMap<String, Vec<u64>>,
+}
+
+#[derive(rkyv::Archive, rkyv::Serialize)]
+#[rkyv(serialize_bounds(__S: rkyv::ser::Writer), bytecheck(bounds(__C: rkyv::validation::ArchiveContext, __C::Error: rkyv::rancor::Source)))]
+pub struct Nest(#[rkyv(omit_bounds)] Option<Box<Nest>>);
+
+#[derive(Wire)]
+pub struct Envelope<'a> {
+    pub settings: Option<Archive<'a, Settings>>,
+    pub after: &'a str,
+}
+
+#[metalanguage]
+pub trait Config {
+    fn set(settings: Archive<'_, Settings>, envelope: Envelope<'_>) -> Archive<'_, Settings>;
+    fn nest(nest: Archive<'_, Nest>);
+    fn text(text: Archive<'_, String>);
+}
+
+pub fn settings() -> Settings {
+    Settings { name: "a name that is not inline".into(), limits: [("sizes".into(), vec![1, 2, 3])].into() }
+}
+
+pub fn answer(call: ConfigCall<'_>) {
+    let ConfigCall::Set { settings, envelope, reply } = call else { panic!() };
+    assert_eq!((settings.limits["sizes"][2], &*envelope.settings.unwrap().name, envelope.after), (3.into(), &*settings.name, "after"));
+    // The archive lies in the same slot as the text after it.
+    assert!(envelope.after.as_ptr().addr() - settings.name.as_ptr().addr() < 1024);
+    reply.send(settings);
+}
+
+#[test]
+fn a_value_is_read_in_the_slot_and_can_be_kept() {
+    let ((client, mut server), settings) = (channel::<Config>(), settings());
+    let mut call = client.set(&settings, Envelope { settings: Some(Archive::new(&settings)), after: "after" });
+    server.recv(answer).wait().unwrap();
+    assert_eq!(call.wait().unwrap().deserialize().unwrap(), settings);
+}
+
+fn deliver(vec_idx: u8, archive: Vec<u8>) -> Result<(), Error> {
+    let (client, mut server) = udi_channels::channel_with::<Config>(udi_channels::Config::new().capacity(1 << 22)).unwrap();
+    let raw = RawEnd::new(client.into(), Config::meta_info(), Config::OPS_NUM).unwrap();
+    mei_call(Cb::new(&raw, vec![]), Config::meta_info(), ConfigServer::OPS_NUM, vec_idx, vec![Value::Bytes(archive)]).unwrap();
+    server.recv(|_| ()).wait()
+}
+
+/// `None`, and then `depth` times `Some` with a pointer to the one before.
+fn nested(depth: usize) -> Vec<u8> {
+    [[0; 8]].into_iter().chain(std::iter::repeat_n([1, 0, 0, 0, 0xf4, 0xff, 0xff, 0xff], depth)).flatten().collect()
+}
+
+#[test]
+fn deep_nesting_is_an_error_not_a_stack_overflow() {
+    deliver(2, nested(64)).unwrap();
+    for depth in [65, 200_000] {
+        assert!(matches!(deliver(2, nested(depth)), Err(Error::Frame(FrameError::BadArchive { .. }))), "{depth}");
+    }
+}
+
+#[test]
+fn a_malformed_archive_is_an_error() {
+    for archive in [vec![], vec![0; 3], vec![0x80; 8], vec![0xc3, 0x28, 0xff, 0xff, 0xff, 0xff, 0xff, 0xff]] {
+        assert!(matches!(deliver(3, archive), Err(Error::Frame(FrameError::BadArchive { .. }))));
+    }
+}

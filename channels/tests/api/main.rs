@@ -1,0 +1,54 @@
+//! The library as its users see it, within one process.
+
+#![allow(missing_docs)]
+
+mod allocation;
+mod archives;
+mod bad_frames;
+mod buffers;
+mod cancellation;
+mod direct;
+mod executors;
+mod flow;
+mod life;
+#[cfg(udi_linux)]
+mod links;
+mod regions;
+mod slots;
+mod store;
+mod tap;
+#[cfg(all(udi_linux, feature = "tls"))]
+mod tls;
+#[cfg(udi_linux)]
+mod transports;
+mod types;
+#[cfg(udi_linux)]
+mod waking;
+mod work;
+
+use std::pin::Pin;
+use std::task::{Context, Poll, Waker};
+use std::time::{Duration, Instant};
+
+use proptest::test_runner::{Config, RngSeed};
+
+/// Longer than anything should take, so that a hang fails its test.
+const LONG: Duration = Duration::from_secs(60);
+const SHORT: Duration = Duration::from_millis(20);
+
+fn poll_once<F: Future + Unpin>(future: &mut F) -> Poll<F::Output> {
+    Pin::new(future).poll(&mut Context::from_waker(Waker::noop()))
+}
+
+#[track_caller]
+fn eventually(mut holds: impl FnMut() -> bool) {
+    let start = Instant::now();
+    while !holds() {
+        assert!(start.elapsed() < LONG, "the condition never came true");
+        std::thread::sleep(Duration::from_millis(1));
+    }
+}
+
+fn seeded() -> Config {
+    Config { rng_seed: RngSeed::Fixed(1), failure_persistence: None, ..Config::default() }
+}
