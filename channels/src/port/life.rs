@@ -120,8 +120,7 @@ impl Port {
     #[cold]
     pub(crate) fn cause(&self) -> Error {
         if !self.has(flag::CLOSED | flag::ENDED | flag::RAW) {
-            self.set(flag::DRAIN);
-            self.poke();
+            self.drain();
         }
         let ended = self.calls().ended.clone();
         ended.unwrap_or_else(|| self.cut_cause())
@@ -180,8 +179,7 @@ impl Port {
     /// Takes the end that the peer offered under `index`.
     pub(crate) fn join(&self, index: u8) -> Result<LooseEnd, Error> {
         let offer = self.take_offer(index).or_else(|| {
-            self.set(flag::DRAIN);
-            self.poke();
+            self.drain();
             self.take_offer(index)
         });
         offer

@@ -43,6 +43,12 @@ impl Port {
         }
     }
 
+    /// Has the ring read to its present end, even if nobody waits.
+    pub(crate) fn drain(&self) {
+        self.set(flag::DRAIN);
+        self.poke();
+    }
+
     fn needs_reading(&self) -> bool {
         match (self.has(flag::ENDED), self.has(flag::CLOSED)) {
             (true, _) => false,

@@ -90,13 +90,12 @@ pub(super) fn establish(
     let socket = Arc::new(Socket::new(socket, bell(false)?));
     let shares = mapped::divide(memory, config.capacity, is_maker, peer.is_trusted, socket.clone());
     let exports = Exports::new(socket.clone(), shares.lent, peer.copies);
-    let watched = Arc::downgrade(&exports);
     let imports = Imports::new(socket.clone(), shares.borrowed, peer.copies);
     let connection = Connection {
         peer: peer.clone(),
         socket: socket.clone(),
         bell: bell(true)?.map(Bell::new),
-        exports,
+        exports: exports.clone(),
         imports,
         _place: place,
     };
@@ -105,7 +104,8 @@ pub(super) fn establish(
     if !peer.is_trusted {
         port.set(flag::COUNTED);
     }
-    run_inline(watch(peer.clone(), socket, Arc::downgrade(&port), watched));
+    let _ = exports.port.set(Arc::downgrade(&port));
+    run_inline(watch(peer.clone(), socket, Arc::downgrade(&port), Arc::downgrade(&exports)));
     Ok(LooseEnd::new(port))
 }
 
@@ -228,6 +228,7 @@ impl Carrier for Connection {
 
     fn stop_importing(&self) {
         self.socket.stop_importing();
+        self.exports.stop();
     }
 
     fn pair(&self, config: Config) -> Result<(LooseEnd, LooseEnd), Error> {
@@ -248,7 +249,7 @@ impl Carrier for Connection {
 
 impl Drop for Connection {
     fn drop(&mut self) {
-        self.socket.stop_importing();
+        self.stop_importing();
         self.socket.hang_up();
     }
 }

@@ -7,8 +7,8 @@
 use std::future::poll_fn;
 use std::io;
 use std::os::fd::{AsFd, OwnedFd};
-use std::sync::{Arc, Weak};
-use std::task::Poll;
+use std::sync::{Arc, OnceLock, Weak};
+use std::task::{Poll, Waker};
 
 use rustix::pipe::{PipeFlags, pipe_with};
 use slab::Slab;
@@ -17,6 +17,7 @@ use super::line::{Line, Loan, Span};
 use super::shareable::sealed_copy;
 use super::socket::{MAX_BUNDLE, POOLS, Socket};
 use crate::buf::{Arena, Block};
+use crate::port::Port;
 use crate::ring::returns::{LEASES, Returns};
 use crate::ring::{Cause, Listener};
 use crate::runtime::{Interest, run_inline};
@@ -34,6 +35,8 @@ pub(super) struct Exports {
     /// Whether either side distrusts the other, so that only copies are lent.
     copies: bool,
     state: Mutex<State>,
+    /// The channel, to have it read.
+    pub(super) port: OnceLock<Weak<Port>>,
     this: Weak<Self>,
 }
 
@@ -45,6 +48,10 @@ struct State {
     pools: Slab<Weak<Arena>>,
     transit: [Option<Pool>; TRANSIT.len()],
     is_listening: bool,
+    /// Whether no call that hands a block back will be read any more.
+    is_stopped: bool,
+    /// Those who wait for that.
+    awaiting_stop: Vec<Waker>,
 }
 
 /// The signal must not keep the table alive.
@@ -58,12 +65,28 @@ impl Listener for Collector {
 
 impl Exports {
     pub(super) fn new(socket: Arc<Socket>, returns: Returns, copies: bool) -> Arc<Self> {
-        Arc::new_cyclic(|this| Self { socket, returns, copies, state: Mutex::default(), this: this.clone() })
+        Arc::new_cyclic(|this| Self {
+            socket,
+            returns,
+            copies,
+            state: Mutex::default(),
+            port: OnceLock::new(),
+            this: this.clone(),
+        })
     }
 
     /// Acts on the doorbell.
     pub(super) fn fire(&self) {
         self.returns.signal.fire();
+    }
+
+    /// Notes that the channel's ring will not be read again.
+    pub(super) fn stop(&self) {
+        let mut state = self.state.lock();
+        state.is_stopped = true;
+        let waiting = std::mem::take(&mut state.awaiting_stop);
+        drop(state);
+        waiting.into_iter().for_each(Waker::wake);
     }
 
     fn listen(&self) {
@@ -182,7 +205,7 @@ impl Exports {
     /// its buffers. If the pool goes from this process first, the peer is told to unmap it.
     async fn mind(self: Arc<Self>, pool: usize, tether: OwnedFd, arena: Weak<Arena>) {
         let (id, mut interest, mut is_forgotten) = (crate::sync::unique(), Interest::read(), false);
-        let mourn = |waker: Option<&std::task::Waker>| {
+        let mourn = |waker: Option<&Waker>| {
             let arena = arena.upgrade()?;
             let mut mourners = arena.shared.as_ref()?.mourners.lock();
             mourners.retain(|(other, _)| *other != id);
@@ -205,10 +228,23 @@ impl Exports {
             // With no way to learn when the buffers are free, they must never be used again.
             return std::mem::forget(self);
         }
+        poll_fn(|cx| self.reclaim(pool, cx.waker())).await;
+    }
+
+    /// Takes back the buffers of a pool that nobody downstream has mapped. Calls that hand some of
+    /// them back may still be in the ring, and must be read first.
+    fn reclaim(&self, pool: usize, waker: &Waker) -> Poll<()> {
         let mut state = self.state.lock();
         let leases: Vec<_> = state.leases.iter().filter(|(_, (_, of))| *of == pool).map(|(lease, _)| lease).collect();
+        if !leases.is_empty() && !state.is_stopped {
+            state.awaiting_stop.push(waker.clone());
+            drop(state);
+            self.port.get().and_then(Weak::upgrade).into_iter().for_each(|port| port.drain());
+            return Poll::Pending;
+        }
         let _reclaimed: Vec<_> = leases.into_iter().map(|lease| state.leases.remove(lease)).collect();
         state.pools.remove(pool);
         drop(state);
+        Poll::Ready(())
     }
 }

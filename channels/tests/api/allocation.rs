@@ -50,7 +50,8 @@ impl SteadyHandler for Driver {
 }
 
 fn steady(wait: Wait) {
-    let ((client, server), pool) = (channel_with::<Steady>(Config::new().wait(wait)).unwrap(), Pool::new(8, 8).unwrap());
+    let ((client, server), pool) =
+        (channel_with::<Steady>(Config::new().wait(wait)).unwrap(), Pool::new(8, 8).unwrap());
     Region::new(Driver).wait(wait).serve(server).spawn();
     let words = vec!["a word that is too long to be inline".to_owned()];
     let round = || {

@@ -35,7 +35,10 @@ pub fn settings() -> Settings {
 
 pub fn answer(call: ConfigCall<'_>) {
     let ConfigCall::Set { settings, envelope, reply } = call else { panic!() };
-    assert_eq!((settings.limits["sizes"][2], &*envelope.settings.unwrap().name, envelope.after), (3.into(), &*settings.name, "after"));
+    assert_eq!(
+        (settings.limits["sizes"][2], &*envelope.settings.unwrap().name, envelope.after),
+        (3.into(), &*settings.name, "after")
+    );
     // The archive lies in the same slot as the text after it.
     assert!(envelope.after.as_ptr().addr() - settings.name.as_ptr().addr() < 1024);
     reply.send(settings);
@@ -50,9 +53,11 @@ fn a_value_is_read_in_the_slot_and_can_be_kept() {
 }
 
 fn deliver(vec_idx: u8, archive: Vec<u8>) -> Result<(), Error> {
-    let (client, mut server) = udi_channels::channel_with::<Config>(udi_channels::Config::new().capacity(1 << 22)).unwrap();
+    let (client, mut server) =
+        udi_channels::channel_with::<Config>(udi_channels::Config::new().capacity(1 << 22)).unwrap();
     let raw = RawEnd::new(client.into(), Config::meta_info(), Config::OPS_NUM).unwrap();
-    mei_call(Cb::new(&raw, vec![]), Config::meta_info(), ConfigServer::OPS_NUM, vec_idx, vec![Value::Bytes(archive)]).unwrap();
+    mei_call(Cb::new(&raw, vec![]), Config::meta_info(), ConfigServer::OPS_NUM, vec_idx, vec![Value::Bytes(archive)])
+        .unwrap();
     server.recv(|_| ()).wait()
 }
 

@@ -82,8 +82,14 @@ fn wrong_values_are_refused_at_the_sender() {
     let raw = RawEnd::new(client.into(), meta, Note::OPS_NUM).unwrap();
     let send = |ops_num, args| mei_call(Cb::new(&raw, vec![]), meta, ops_num, 1, args).unwrap_err();
     assert!(matches!(send(1, vec![]), Error::Frame(FrameError::WrongCount { expected: 3, found: 0 })));
-    assert!(matches!(send(1, vec![Value::Signed(1 << 20), Value::Null, Value::Null]), Error::Frame(FrameError::OutOfRange { .. })));
-    assert!(matches!(send(1, vec![Value::Bool(true), Value::Null, Value::Null]), Error::Frame(FrameError::WrongValue { .. })));
+    assert!(matches!(
+        send(1, vec![Value::Signed(1 << 20), Value::Null, Value::Null]),
+        Error::Frame(FrameError::OutOfRange { .. })
+    ));
+    assert!(matches!(
+        send(1, vec![Value::Bool(true), Value::Null, Value::Null]),
+        Error::Frame(FrameError::WrongValue { .. })
+    ));
     assert!(matches!(send(2, vec![Value::Signed(7)]), Error::Invalid(_)));
     assert!(matches!(send(9, vec![]), Error::Frame(FrameError::UnknownVector(9))));
 }

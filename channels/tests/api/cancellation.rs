@@ -16,7 +16,14 @@ fn sleepy(config: Config) -> (End<Store>, End<StoreServer>) {
 }
 
 fn answer(server: &mut End<StoreServer>) {
-    server.recv(|call| if let StoreCall::Double { number, reply } = call { reply.send(2 * number) }).wait_timeout(LONG).unwrap();
+    server
+        .recv(|call| {
+            if let StoreCall::Double { number, reply } = call {
+                reply.send(2 * number)
+            }
+        })
+        .wait_timeout(LONG)
+        .unwrap();
 }
 
 #[derive(Default)]
@@ -51,7 +58,11 @@ fn a_receive_dropped_at_each_poll_loses_nothing() {
     let sender = std::thread::spawn(move || (0..5000).for_each(|key| client.touch(&key.to_string()).wait().unwrap()));
     let mut seen = Vec::new();
     for polls in (0..3).cycle() {
-        let mut receive = server.recv(|call| if let StoreCall::Touch { key } = call { seen.push(key.parse::<u32>().unwrap()) });
+        let mut receive = server.recv(|call| {
+            if let StoreCall::Touch { key } = call {
+                seen.push(key.parse::<u32>().unwrap())
+            }
+        });
         if let Some(Poll::Ready(Err(_))) = (0..polls).map(|_| poll_once(&mut receive)).find(Poll::is_ready) {
             break;
         }
@@ -68,14 +79,22 @@ fn a_send_cancelled_on_a_full_ring_sends_nothing_and_loses_no_room() {
     let room = fill();
     Bell::lull(&mut client.touch("cancelled"));
     Bell::lull(&mut client.double(1));
-    assert_eq!(server.recv_batch(99, |call| assert!(matches!(call, StoreCall::Touch { key: "" }))).wait().unwrap(), room);
+    assert_eq!(
+        server.recv_batch(99, |call| assert!(matches!(call, StoreCall::Touch { key: "" }))).wait().unwrap(),
+        room
+    );
     assert_eq!((fill(), client.channel().stats().in_flight), (room, 0));
 }
 
 #[test]
 fn a_late_answer_completes_no_other_call_and_is_freed() {
     let ((client, mut server), pool) = (channel_with::<Boss>(Config::new()).unwrap(), Pool::new(1, 8).unwrap());
-    let mut take = || server.recv(|call| if let WorkerCall::JobReq { cb, reply } = call { Some((cb, reply)) } else { None }).wait().unwrap();
+    let mut take = || {
+        server
+            .recv(|call| if let WorkerCall::JobReq { cb, reply } = call { Some((cb, reply)) } else { None })
+            .wait()
+            .unwrap()
+    };
     drop(client.job_req(job(0, pool.try_take(8).unwrap())));
     let mut second = client.job_req(job(0, &b""[..]));
     let ((cb, late), abort, (other, wanted)) = (take().unwrap(), take(), take().unwrap());

@@ -50,7 +50,16 @@ async fn suite(spawn: impl Fn(BoxFuture<'static, ()>)) {
 
     let (sender, receiver) = channel_with::<Store>(Config::new().capacity(256)).unwrap();
     let mut sink = CallSink::new(sender.sender(), |store, key: &String| store.touch(key));
-    spawn(async move { stream::iter(0..100).map(|key| Ok(key.to_string())).forward(&mut sink).then(async |sent| sent.unwrap()).await }.boxed());
+    spawn(
+        async move {
+            stream::iter(0..100)
+                .map(|key| Ok(key.to_string()))
+                .forward(&mut sink)
+                .then(async |sent| sent.unwrap())
+                .await
+        }
+        .boxed(),
+    );
     let keys = receiver.into_stream(|call| if let StoreCall::Touch { key } = call { key.parse().unwrap() } else { -1 });
     assert_eq!(keys.map(Result::unwrap).collect::<Vec<_>>().await, Vec::from_iter(0..100));
     assert!(CallSink::new(sender.sender(), |store, key: &String| store.touch(key)).send(String::new()).await.is_err());
@@ -99,7 +108,10 @@ fn blocking_threads_share_one_handle() {
     std::thread::scope(|scope| {
         for thread in 0..12 {
             let client = &client;
-            scope.spawn(move || (thread * 5000..thread * 5000 + 2000).for_each(|number| assert_eq!(client.double(number).wait().unwrap(), 2 * number)));
+            scope.spawn(move || {
+                (thread * 5000..thread * 5000 + 2000)
+                    .for_each(|number| assert_eq!(client.double(number).wait().unwrap(), 2 * number))
+            });
         }
     });
     assert_eq!(client.channel().stats().sent, 24_000);

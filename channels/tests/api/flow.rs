@@ -5,7 +5,10 @@ use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
 
 use futures::future::join_all;
 use udi_channels::runtime::block_on;
-use udi_channels::{AsyncContext, Buf, Config, Context, Error, Local, Pool, Region, Sender, Wire, async_trait, channel, channel_with, metalanguage};
+use udi_channels::{
+    AsyncContext, Buf, Config, Context, Error, Local, Pool, Region, Sender, Wire, async_trait, channel, channel_with,
+    metalanguage,
+};
 
 use crate::store::{Memory, Store};
 use crate::{LONG, SHORT, eventually};
@@ -53,8 +56,20 @@ fn both_sides_ask_far_more_than_the_rings_hold() {
     let (left, right) = channel_with::<duel::Left>(Config::new().capacity(256)).unwrap();
     let (to_right, to_left) = (left.sender(), right.sender());
     let (first, second) = (Region::new(Answerer).serve(left), Region::new(Answerer).serve(right));
-    let asks_right = async move { join_all((0..3000).map(|number| to_right.right_req(Cb, number))).await.into_iter().map(|ack| ack.unwrap().padding[7]).collect::<Vec<_>>() };
-    let asks_left = async move { join_all((0..3000).map(|number| to_left.left_req(Cb, number))).await.into_iter().map(|ack| ack.unwrap().padding[7]).collect::<Vec<_>>() };
+    let asks_right = async move {
+        join_all((0..3000).map(|number| to_right.right_req(Cb, number)))
+            .await
+            .into_iter()
+            .map(|ack| ack.unwrap().padding[7])
+            .collect::<Vec<_>>()
+    };
+    let asks_left = async move {
+        join_all((0..3000).map(|number| to_left.left_req(Cb, number)))
+            .await
+            .into_iter()
+            .map(|ack| ack.unwrap().padding[7])
+            .collect::<Vec<_>>()
+    };
     first.spawn();
     second.spawn();
     let other = std::thread::spawn(|| block_on(asks_left));
@@ -139,14 +154,18 @@ fn a_pipeline_with_a_stalled_sink_holds_a_bounded_number_of_items() {
     // A 128-byte call, so 8 to a ring. The middle stage holds its ring, up to 2 rings set aside and
     // 2 × 4 running handlers; the sink's ring holds 8 more.
     const BOUND: usize = 8 + 16 + 8 + 8;
-    let [(source, first), (middle, mut sink)] = [(); 2].map(|()| channel_with::<Stage>(Config::new().capacity(1024).max_in_flight(4)).unwrap());
+    let [(source, first), (middle, mut sink)] =
+        [(); 2].map(|()| channel_with::<Stage>(Config::new().capacity(1024).max_in_flight(4)).unwrap());
     Region::new(Forward(middle.sender())).serve(first).spawn();
     let pool = Pool::new(1000, 1).unwrap();
-    let offer = |number: usize| source.item(pool.try_take(1).map(|mut buf| (buf.fill(number as u8), buf).1).unwrap()).wait_timeout(10 * SHORT);
+    let offer = |number: usize| {
+        source.item(pool.try_take(1).map(|mut buf| (buf.fill(number as u8), buf).1).unwrap()).wait_timeout(10 * SHORT)
+    };
     let accepted = (0..).take_while(|&number| offer(number).is_ok()).count();
     assert!(accepted <= BOUND && pool.available() == 1000 - accepted, "{accepted}");
 
-    let mut seen: Vec<_> = (0..accepted).map(|_| sink.recv(|StageCall::Item { buf }| usize::from(buf[0])).wait().unwrap()).collect();
+    let mut seen: Vec<_> =
+        (0..accepted).map(|_| sink.recv(|StageCall::Item { buf }| usize::from(buf[0])).wait().unwrap()).collect();
     seen.sort();
     assert_eq!(seen, Vec::from_iter(0..accepted));
     offer(0).unwrap();
@@ -179,7 +198,8 @@ impl AsyncRelayHandler for Hopper {
 #[test]
 fn async_handlers_of_two_regions_call_each_other() {
     let [(to_first, first), (to_second, second)] = [(); 2].map(|()| channel::<Relay>());
-    let regions = [(first, &to_second), (second, &to_first)].map(|(end, next)| Region::new(Hopper(Arc::new(next.sender().into()))).serve(end).spawn());
+    let regions = [(first, &to_second), (second, &to_first)]
+        .map(|(end, next)| Region::new(Hopper(Arc::new(next.sender().into()))).serve(end).spawn());
     assert_eq!(to_first.hop(100).wait().unwrap(), 100);
     regions.iter().for_each(|region| region.local().stop());
 }

@@ -2,10 +2,14 @@
 
 use std::sync::mpsc;
 
-use udi_channels::{AsyncContext, Buf, CallError, Config, Context, Error, Event, LooseEnd, Pool, Region, Status, async_trait, channel};
+use udi_channels::{
+    AsyncContext, Buf, CallError, Config, Context, Error, Event, LooseEnd, Pool, Region, Status, async_trait, channel,
+};
 
 use crate::store::{Store, StoreServer};
-use crate::work::{AsyncWorkerHandler, Boss, BossHandler, HOLD, JobCb, JobReply, PANIC, PlainCb, READ, Shop, WRITE, Worker, job};
+use crate::work::{
+    AsyncWorkerHandler, Boss, BossHandler, HOLD, JobCb, JobReply, PANIC, PlainCb, READ, Shop, WRITE, Worker, job,
+};
 use crate::{LONG, eventually};
 
 #[test]
@@ -13,7 +17,10 @@ fn events_come_in_order() {
     let (client, server) = channel::<Boss>();
     drop(client.job_req(job(HOLD, Buf::new())));
     drop(client);
-    assert_eq!(Region::new(Shop::default()).serve(server).spawn().wait().unwrap().events, ["Bound", "Aborted", "Closed(Closed)"]);
+    assert_eq!(
+        Region::new(Shop::default()).serve(server).spawn().wait().unwrap().events,
+        ["Bound", "Aborted", "Closed(Closed)"]
+    );
 }
 
 #[test]
@@ -39,7 +46,8 @@ impl AsyncWorkerHandler for Patient {
 
 #[test]
 fn an_abort_drops_an_async_handler() {
-    let ((client, server), (started, has_started), pool) = (channel::<Boss>(), mpsc::channel(), Pool::new(1, 1).unwrap());
+    let ((client, server), (started, has_started), pool) =
+        (channel::<Boss>(), mpsc::channel(), Pool::new(1, 1).unwrap());
     Region::new(Patient(started)).serve(server).spawn();
     let mut call = client.job_req(job(0, pool.try_take(1).unwrap()));
     has_started.recv().unwrap();
@@ -57,7 +65,9 @@ impl BossHandler for Witness {
         for how in [HOLD | WRITE, HOLD | READ, PANIC | WRITE, WRITE] {
             let (this, worker) = (cx.local().clone(), cx.sender().clone());
             cx.spawn(async move {
-                let Err(CallError::Exception(nak)) = worker.job_req(job(how, &[1, 2][..])).await else { panic!("no nak") };
+                let Err(CallError::Exception(nak)) = worker.job_req(job(how, &[1, 2][..])).await else {
+                    panic!("no nak")
+                };
                 this.with(|this| this.0.push(format!("{} {:?}", nak.status, &nak.cb.data[..])));
             });
         }
@@ -115,5 +125,8 @@ fn loose_ends_check_their_types() {
 
 #[test]
 fn a_status_prints_its_name() {
-    assert_eq!([Status::TERMINATED.with_correlation(3), Status::specific(2)].map(|status| status.to_string()), ["TERMINATED (log entry 3)", "status 0x8002"]);
+    assert_eq!(
+        [Status::TERMINATED.with_correlation(3), Status::specific(2)].map(|status| status.to_string()),
+        ["TERMINATED (log entry 3)", "status 0x8002"]
+    );
 }

@@ -108,7 +108,9 @@ fn a_region_can_be_pinned_or_says_why_not() {
     let core = rustix::thread::sched_getcpu();
     let region = Region::new(0);
     let this = region.local().clone();
-    region.local().spawn(async move { this.with(|count| *count = rustix::thread::sched_getaffinity(None).unwrap().count()) });
+    region
+        .local()
+        .spawn(async move { this.with(|count| *count = rustix::thread::sched_getaffinity(None).unwrap().count()) });
     assert_eq!(region.pin_to(core).wait(Wait::Poll).spawn().wait().unwrap(), 1);
 
     let (client, server) = channel::<Store>();
@@ -141,8 +143,12 @@ fn a_panic_tells_every_caller_of_every_channel() {
     region.local().serve(server);
     let mut parked = bystander.park(1);
     eventually(|| region.local().with(|store| store.parked.len() == 1));
-    let errors = [bomber.explode().wait().unwrap_err(), parked.wait().unwrap_err(), bystander.touch("").wait().unwrap_err()];
-    assert!(errors.iter().all(|error| error.to_string() == "the peer is gone: its region panicked: boom"), "{errors:?}");
+    let errors =
+        [bomber.explode().wait().unwrap_err(), parked.wait().unwrap_err(), bystander.touch("").wait().unwrap_err()];
+    assert!(
+        errors.iter().all(|error| error.to_string() == "the peer is gone: its region panicked: boom"),
+        "{errors:?}"
+    );
     assert!(region.wait().is_err());
 }
 

@@ -40,7 +40,14 @@ fn an_answer_can_be_read_in_its_slot() {
     let (client, mut server) = channel::<Blobs>();
     let addresses = [0, 1].map(|_| {
         let call = client.fetch(100);
-        server.recv(|call| if let BlobsCall::Fetch { len, reply } = call { reply.send(&vec![3; len]) }).wait().unwrap();
+        server
+            .recv(|call| {
+                if let BlobsCall::Fetch { len, reply } = call {
+                    reply.send(&vec![3; len])
+                }
+            })
+            .wait()
+            .unwrap();
         call.read(|bytes| (assert_eq!(bytes, [3; 100]), bytes.as_ptr().addr()).1).wait().unwrap()
     });
     assert_eq!(addresses[1] - addresses[0], (OVERHEAD + 100).next_multiple_of(64));
@@ -65,7 +72,14 @@ fn the_largest_call_fits_at_every_offset_and_one_byte_more_never_does() {
 fn an_answer_that_cannot_fit_fails_its_caller() {
     let (client, mut server) = channel::<Blobs>();
     let mut call = client.fetch(1 << 20);
-    server.recv(|call| if let BlobsCall::Fetch { len, reply } = call { reply.send(&vec![0; len]) }).wait().unwrap();
+    server
+        .recv(|call| {
+            if let BlobsCall::Fetch { len, reply } = call {
+                reply.send(&vec![0; len])
+            }
+        })
+        .wait()
+        .unwrap();
     assert!(matches!(call.wait(), Err(Error::Undeliverable)));
 }
 
@@ -75,7 +89,9 @@ fn impossible_settings_are_refused() {
         assert!(channel_with::<Blobs>(Config::new().capacity(capacity)).unwrap_err().to_string().contains("capacity"));
     }
     for limit in [0, 65_537] {
-        assert!(channel_with::<Blobs>(Config::new().max_in_flight(limit)).unwrap_err().to_string().contains("in flight"));
+        assert!(
+            channel_with::<Blobs>(Config::new().max_in_flight(limit)).unwrap_err().to_string().contains("in flight")
+        );
     }
 }
 
@@ -115,7 +131,12 @@ fn a_panic_while_handling_neither_repeats_nor_leaks_the_call() {
 #[test]
 fn using_an_end_inside_its_own_fill_is_an_error_or_is_queued() {
     let (client, mut server) = channel::<Blobs>();
-    client.blob_with(1, |bytes| (bytes.fill(1), assert!(matches!(client.blob(b"x").try_send(), Err(Error::Invalid(_))))).0).wait().unwrap();
+    client
+        .blob_with(1, |bytes| {
+            (bytes.fill(1), assert!(matches!(client.blob(b"x").try_send(), Err(Error::Invalid(_))))).0
+        })
+        .wait()
+        .unwrap();
     client.blob_with(1, |bytes| (bytes.fill(2), client.channel().close()).0).wait().unwrap();
     let mut seen = Vec::<u8>::new();
     assert_eq!(server.recv_batch(9, |call| seen.extend(blob(call))).wait().unwrap(), 2);
@@ -136,7 +157,8 @@ fn forgetting_anything_leaves_the_channel_working() {
 
 #[test]
 fn a_batch_larger_than_the_ring_reaches_a_sleeping_receiver() {
-    let (client, mut server) = channel_with::<Blobs>(Config::new().capacity(256).wait(udi_channels::Wait::Sleep)).unwrap();
+    let (client, mut server) =
+        channel_with::<Blobs>(Config::new().capacity(256).wait(udi_channels::Wait::Sleep)).unwrap();
     let receiver = std::thread::spawn(move || {
         let mut seen = Vec::<u8>::new();
         while server.recv_batch(3, |call| seen.extend(blob(call))).wait().is_ok_and(|count| (1..=3).contains(&count)) {}

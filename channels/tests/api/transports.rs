@@ -5,7 +5,10 @@ use std::os::unix::net::UnixStream;
 
 use futures::future::try_join;
 use udi_channels::runtime::block_on;
-use udi_channels::{Archive, Buf, CallError, Chain, Config, Descriptor, End, Error, OpsVector, Pool, Region, Status, Wait, channel, channel_with, metalanguage, network, process};
+use udi_channels::{
+    Archive, Buf, CallError, Chain, Config, Descriptor, End, Error, OpsVector, Pool, Region, Status, Wait, channel,
+    channel_with, metalanguage, network, process,
+};
 
 use crate::archives::{self, Envelope};
 use crate::store::{Memory, Store};
@@ -30,7 +33,9 @@ impl Transport {
         let (first, second) = UnixStream::pair().unwrap();
         let options = |distrusts| process::Options::new().config(config).distrust(move |_| distrusts);
         match self {
-            Self::Threads => udi_channels::LooseEnd::pair(config).and_then(|(first, second)| Ok((first.typed()?, second.typed()?))),
+            Self::Threads => {
+                udi_channels::LooseEnd::pair(config).and_then(|(first, second)| Ok((first.typed()?, second.typed()?)))
+            }
             Self::Trusted => Self::Untrusted(false, false).try_join(config),
             Self::Untrusted(a, b) => block_on(try_join(options(a).adopt(first), options(b).adopt(second))),
             Self::Link => {
@@ -58,7 +63,8 @@ fn completions(transport: Transport) {
         let (client, server) = transport.join::<Store>(Config::new().capacity(512).max_in_flight(8).wait(wait));
         let region = Region::new(Memory::default()).wait(wait).serve(server).spawn();
         (0..2000).for_each(|number| assert_eq!(client.double(number).wait_timeout(LONG).unwrap(), 2 * number));
-        let calls = futures::executor::block_on(futures::future::join_all((0..2000).map(|number| client.double(number))));
+        let calls =
+            futures::executor::block_on(futures::future::join_all((0..2000).map(|number| client.double(number))));
         assert!(calls.into_iter().flatten().eq((0..4000).step_by(2)));
         assert!(matches!(client.ignore().wait(), Err(Error::Unanswered)));
         (0..30_000).for_each(|_| client.touch("key").wait().unwrap());
@@ -99,7 +105,9 @@ fn aborts(transport: Transport) {
     let (client, region) = transport.shop();
     let (mut first, second) = (client.job_req(job(HOLD | WRITE, &[5][..])), client.job_req(job(HOLD, Buf::new())));
     first.abort();
-    assert!(matches!(first.wait_timeout(LONG), Err(CallError::Exception(nak)) if nak.status == Status::ABORTED && nak.cb.data[0] == 5));
+    assert!(
+        matches!(first.wait_timeout(LONG), Err(CallError::Exception(nak)) if nak.status == Status::ABORTED && nak.cb.data[0] == 5)
+    );
     drop(second);
     eventually(|| client.channel().stats().in_flight == 0 && region.local().with(|shop| shop.held.is_empty()));
     assert!(matches!(client.unhandled_req(PlainCb).wait(), Err(Error::NotSupported)));
@@ -107,9 +115,12 @@ fn aborts(transport: Transport) {
 
 fn recovery(transport: Transport) {
     let ((client, _region), pool) = (transport.shop(), Pool::builder(3, 8).shared().build().unwrap());
-    let calls = [HOLD | WRITE, PANIC | WRITE, WRITE].map(|how| client.job_req(job(how, pool.try_take(8).map(|mut buf| (buf.fill(4), buf).1).unwrap())));
+    let calls = [HOLD | WRITE, PANIC | WRITE, WRITE]
+        .map(|how| client.job_req(job(how, pool.try_take(8).map(|mut buf| (buf.fill(4), buf).1).unwrap())));
     for mut call in calls {
-        assert!(matches!(call.wait_timeout(LONG), Err(CallError::Exception(nak)) if nak.status == Status::TERMINATED && nak.cb.data[..] == [4; 8]));
+        assert!(
+            matches!(call.wait_timeout(LONG), Err(CallError::Exception(nak)) if nak.status == Status::TERMINATED && nak.cb.data[..] == [4; 8])
+        );
     }
     assert!(client.unhandled_req(PlainCb).wait().unwrap_err().to_string().contains("the worker broke"));
     eventually(|| pool.available() == 3);
@@ -144,7 +155,8 @@ pub trait Files {
 }
 
 fn descriptors(transport: Transport) {
-    let ((client, mut server), (mut reader, writer)) = (transport.join::<Files>(Config::new()), std::io::pipe().unwrap());
+    let ((client, mut server), (mut reader, writer)) =
+        (transport.join::<Files>(Config::new()), std::io::pipe().unwrap());
     let send = || client.file(Descriptor(writer.try_clone().unwrap().into())).wait_timeout(LONG);
     if transport == Transport::Link {
         assert_eq!(send().unwrap_err().to_string(), "a file descriptor cannot be sent to another machine");
@@ -152,7 +164,12 @@ fn descriptors(transport: Transport) {
     }
     std::thread::scope(|scope| {
         scope.spawn(|| (0..200).for_each(|_| send().unwrap()));
-        (0..200).for_each(|byte| server.recv(|FilesCall::File { file }| std::fs::File::from(file.0).write_all(&[byte]).unwrap()).wait_timeout(LONG).unwrap());
+        (0..200).for_each(|byte| {
+            server
+                .recv(|FilesCall::File { file }| std::fs::File::from(file.0).write_all(&[byte]).unwrap())
+                .wait_timeout(LONG)
+                .unwrap()
+        });
     });
     drop(writer);
     let mut bytes = Vec::new();
@@ -172,17 +189,26 @@ macro_rules! version {
 version!(old, , { fn area(width: u32, height: u32) -> u64; });
 version!(new, , { fn area(width: u32, height: u32) -> u64; fn volume() -> u64; fn paint(); });
 version!(swapped, , { fn area(height: u32, width: u32) -> u64; });
-version!(renamed, "form", { fn area(width: u32, height: u32) -> u64; });
+version!(renamed, "form", {
+    fn area(width: u32, height: u32) -> u64;
+});
 
 fn versions(transport: Transport) {
     let (client, mut server) = transport.try_join::<new::Shape, old::ShapeServer>(Config::new()).unwrap();
     let (mut volume, mut area) = (client.volume(), client.area(2, 3));
-    server.recv(|old::ShapeCall::Area { width, height, reply }| reply.send((width * height).into())).wait_timeout(LONG).unwrap();
+    server
+        .recv(|old::ShapeCall::Area { width, height, reply }| reply.send((width * height).into()))
+        .wait_timeout(LONG)
+        .unwrap();
     assert_eq!(area.wait().unwrap(), 6);
     assert!(matches!((volume.wait(), client.paint().wait()), (Err(Error::NotSupported), Err(Error::NotSupported))));
 
     fn refusal<V: OpsVector>(transport: Transport) -> String {
-        transport.try_join::<old::Shape, V>(Config::new()).and_then(|(client, _server)| client.area(1, 1).wait_timeout(LONG)).unwrap_err().to_string()
+        transport
+            .try_join::<old::Shape, V>(Config::new())
+            .and_then(|(client, _server)| client.area(1, 1).wait_timeout(LONG))
+            .unwrap_err()
+            .to_string()
     }
     assert!(refusal::<swapped::ShapeServer>(transport).contains("declares the op `area"));
     assert!(refusal::<renamed::ShapeServer>(transport).contains("speaks the metalanguage"));

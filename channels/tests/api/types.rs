@@ -30,14 +30,51 @@ pub struct Named<'a> {
 
 #[metalanguage]
 pub trait Types {
-    fn numbers(a: u8, b: i8, c: u16, d: i16, e: u32, f: i32, g: u64, h: i64, i: u128, j: i128, k: usize, l: isize, m: f32, n: f64, o: bool, p: Status);
-    fn shapes(colour: Colour, grid: [[u16; 3]; 2], point: Point, points: &[Point], text: &str, maybe: Option<&[u8]>, named: Named<'_>);
-    fn owned(words: Vec<String>, nested: Option<Option<u8>>, error: StoreError, pair: (u8, f64), long: [u8; 300], any: DriverTyped, wide: &[u128]);
+    fn numbers(
+        a: u8,
+        b: i8,
+        c: u16,
+        d: i16,
+        e: u32,
+        f: i32,
+        g: u64,
+        h: i64,
+        i: u128,
+        j: i128,
+        k: usize,
+        l: isize,
+        m: f32,
+        n: f64,
+        o: bool,
+        p: Status,
+    );
+    fn shapes(
+        colour: Colour,
+        grid: [[u16; 3]; 2],
+        point: Point,
+        points: &[Point],
+        text: &str,
+        maybe: Option<&[u8]>,
+        named: Named<'_>,
+    );
+    fn owned(
+        words: Vec<String>,
+        nested: Option<Option<u8>>,
+        error: StoreError,
+        pair: (u8, f64),
+        long: [u8; 300],
+        any: DriverTyped,
+        wide: &[u128],
+    );
     fn name(named: Named<'_>) -> Named<'_>;
 }
 
 fn point() -> impl Strategy<Value = Point> {
-    any::<(bool, u64, bool)>().prop_map(|(on, x, red)| Point { on, x, colour: if red { Colour::Red } else { Colour::Green } })
+    any::<(bool, u64, bool)>().prop_map(|(on, x, red)| Point {
+        on,
+        x,
+        colour: if red { Colour::Red } else { Colour::Green },
+    })
 }
 
 fn unsigned(number: impl Into<u128>) -> Value {
@@ -59,7 +96,10 @@ fn compare(vec_idx: u8, values: Vec<Value>, send: impl FnOnce(&TypesSender), che
     let mut raw = RawEnd::new(server.into(), meta, TypesServer::OPS_NUM).unwrap();
     send(&client);
     let frame = raw.try_recv().unwrap().unwrap();
-    assert_eq!(frame.bytes, mei_call(Cb::new(Abi::HOST, vec![]), meta, TypesServer::OPS_NUM, vec_idx, values.clone()).unwrap());
+    assert_eq!(
+        frame.bytes,
+        mei_call(Cb::new(Abi::HOST, vec![]), meta, TypesServer::OPS_NUM, vec_idx, values.clone()).unwrap()
+    );
     assert_eq!(frame.call.unwrap().args, values);
 
     let (client, mut server) = channel::<Types>();
@@ -132,7 +172,14 @@ fn a_borrowing_struct_comes_back_as_its_twin() {
     let (client, mut server) = channel::<Types>();
     let named = Named { name: "origin", corner: Some(Point { on: true, x: 1, colour: Colour::Red }) };
     let mut call = client.name(named.clone());
-    server.recv(|call| if let TypesCall::Name { named, reply } = call { reply.send(named) }).wait().unwrap();
+    server
+        .recv(|call| {
+            if let TypesCall::Name { named, reply } = call {
+                reply.send(named)
+            }
+        })
+        .wait()
+        .unwrap();
     let owned: NamedOwned = call.wait().unwrap();
     assert_eq!(owned.view(), named);
 }

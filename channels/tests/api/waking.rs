@@ -52,7 +52,13 @@ pub fn sleeps_soundly(wait: impl FnOnce() + Send, end_it: impl FnOnce()) {
         let (report, reported) = mpsc::channel();
         let thread = scope.spawn(move || (report.send(rustix::thread::gettid()).unwrap(), wait()));
         let path = format!("/proc/self/task/{}/status", reported.recv().unwrap().as_raw_nonzero());
-        let activity = || std::fs::read_to_string(&path).unwrap().lines().filter(|line| line.contains("ctxt") || line.starts_with("State")).collect::<String>();
+        let activity = || {
+            std::fs::read_to_string(&path)
+                .unwrap()
+                .lines()
+                .filter(|line| line.contains("ctxt") || line.starts_with("State"))
+                .collect::<String>()
+        };
         let mut tries = 0;
         let is_quiet = std::iter::repeat_with(|| {
             let before = activity();
@@ -79,7 +85,15 @@ fn an_idle_region_sleeps_also_after_a_peer_has_gone() {
 #[test]
 fn a_sender_on_a_full_ring_sleeps() {
     let (client, server) = channel_with::<Store>(Config::new().capacity(256)).unwrap();
-    sleeps_soundly(|| assert!(matches!(std::iter::repeat_with(|| client.touch("").wait()).find_map(Result::err), Some(Error::Closed))), || drop(server));
+    sleeps_soundly(
+        || {
+            assert!(matches!(
+                std::iter::repeat_with(|| client.touch("").wait()).find_map(Result::err),
+                Some(Error::Closed)
+            ))
+        },
+        || drop(server),
+    );
 }
 
 #[test]

@@ -71,17 +71,29 @@ impl WorkerHandler for Shop {
         cx.sender().packets_rdy(cb, last).post().unwrap();
     }
 
-    fn open_req(&mut self, cx: &mut Context<Self, Worker>, cb: PlainCb, serve: Option<End<StoreServer>>, spawned: Option<u8>, reply: OpenReply) {
+    fn open_req(
+        &mut self,
+        cx: &mut Context<Self, Worker>,
+        cb: PlainCb,
+        serve: Option<End<StoreServer>>,
+        spawned: Option<u8>,
+        reply: OpenReply,
+    ) {
         let (store, server) = udi_channels::channel::<Store>();
         let region = udi_channels::Region::new(Memory::default()).serve(server);
-        serve.into_iter().chain(spawned.map(|index| cx.channel().join(index).unwrap())).for_each(|end| region.local().serve(end));
+        serve
+            .into_iter()
+            .chain(spawned.map(|index| cx.channel().join(index).unwrap()))
+            .for_each(|end| region.local().serve(end));
         region.spawn();
         reply.open_ack(cb, store);
     }
 
     fn channel_event(&mut self, _: &mut Context<Self, Worker>, event: Event) {
         if let Event::Aborted(request) = event {
-            self.held.extract_if(.., |(_, reply)| reply.id() == request).for_each(|(cb, reply)| reply.job_nak(cb, Status::ABORTED));
+            self.held
+                .extract_if(.., |(_, reply)| reply.id() == request)
+                .for_each(|(cb, reply)| reply.job_nak(cb, Status::ABORTED));
         }
         self.events.push(if let Event::Aborted(_) = event { "Aborted".into() } else { format!("{event:?}") });
     }

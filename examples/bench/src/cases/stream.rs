@@ -129,7 +129,10 @@ pub(super) fn rtrb_4k() -> f64 {
 pub(super) fn rtrb_chunks() -> f64 {
     let (mut tx, mut rx) = rtrb::RingBuffer::<Words>::new(RING / 64);
     let mut batch = move |first: u64| {
-        retry(|| tx.write_chunk_uninit(BATCH as usize).map(|chunk| assert_eq!(chunk.fill_from_iter((first..).map(words)), BATCH as usize)))
+        retry(|| {
+            tx.write_chunk_uninit(BATCH as usize)
+                .map(|chunk| assert_eq!(chunk.fill_from_iter((first..).map(words)), BATCH as usize))
+        })
     };
     let receive = move || {
         let (mut sum, mut left) = (0, total(CALLS) as usize);
