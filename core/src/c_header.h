@@ -1,5 +1,5 @@
-#ifndef UDI_FRAME_H
-#define UDI_FRAME_H
+#ifndef UDI_COMMON_DECLARED
+#define UDI_COMMON_DECLARED
 #include <stddef.h>
 #include <stdint.h>
 

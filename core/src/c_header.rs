@@ -14,6 +14,9 @@ use crate::{Abi, FORMAT_VERSION};
 
 const COMMON: &str = include_str!("c_header.h");
 
+/// The types in [`COMMON`] that an op's could clash with, without their `_t`.
+const COMMON_TYPES: [&str; 1] = ["udi_frame_header"];
+
 const KEYWORDS: &str = "alignas alignof asm auto bool break case char const constexpr continue default do double else enum \
     errno extern false float for gcb goto if inline int linux long nullptr register restrict return short signed sizeof \
     static static_assert struct switch thread_local true typedef typeof union unix unsigned void volatile while";
@@ -25,7 +28,7 @@ const KEYWORDS: &str = "alignas alignof asm auto bool break case char const cons
 pub fn c_header(meta: &MetaInfo) -> String {
     let prefix = format!("udi_{}", identifier(meta.name));
     let guard = prefix.to_uppercase();
-    let mut header = Header { text: String::new(), taken: BTreeSet::new() };
+    let mut header = Header { text: String::new(), taken: COMMON_TYPES.map(String::from).into() };
     header.text +=
         &format!("/* Frames of a metalanguage, format version {FORMAT_VERSION}. Generated: do not edit. */\n");
     header.text += &format!("#ifndef {guard}_H\n#define {guard}_H\n\n{COMMON}\n");
@@ -41,8 +44,30 @@ fn identifier(name: &str) -> String {
     name.chars().map(|c| if c.is_ascii_alphanumeric() { c } else { '_' }).collect()
 }
 
+/// `RemovedSelf` as `Removed_Self`, so that its words survive a change of case.
+fn words(name: &str) -> String {
+    let mut words = String::new();
+    for c in identifier(name).chars() {
+        if c.is_ascii_uppercase() && words.ends_with(|last: char| last.is_ascii_lowercase()) {
+            words.push('_');
+        }
+        words.push(c);
+    }
+    words
+}
+
 fn string_byte(byte: u8) -> String {
     if byte.is_ascii_alphanumeric() || byte == b'_' { char::from(byte).into() } else { format!("\\{byte:03o}") }
+}
+
+/// A sign-extended value as a C constant that compares equal to a field of type `code`.
+fn literal(bits: u64, code: Code) -> String {
+    match bits as i64 {
+        0.. => format!("{bits}"),
+        _ if !code.is_signed() => format!("{bits}ull"),
+        i64::MIN => "INT64_MIN".into(),
+        negative => format!("({negative})"),
+    }
 }
 
 /// `name`, lengthened until `taken` does not have it in any case.
@@ -68,20 +93,30 @@ impl Header {
     fn vector(&mut self, meta: &MetaInfo, prefix: &str, vector: &OpsVecTemplate) {
         let name = unique(format!("{prefix}_{}", identifier(vector.name)), &mut self.taken).to_uppercase();
         let ops = vector.op_template_list;
-        let fingerprints: Vec<_> = ops.iter().map(|op| format!("{:#018x}ull", fingerprint(op))).collect();
+        let mut fingerprints: Vec<_> = ops.iter().map(|op| format!("{:#018x}ull", fingerprint(op))).collect();
+        if fingerprints.is_empty() {
+            // C11 has no empty initialiser.
+            fingerprints.push("0".into());
+        }
         self.text +=
             &format!("\n#define {name}_OPS_NUM {}\n#define {name}_OP_COUNT {}\n", vector.meta_ops_num, ops.len());
         self.text += &format!("#define {name}_FINGERPRINTS {{ {} }}\n", fingerprints.join(", "));
         for (op, vec_idx) in ops.iter().zip(meta.first_vec_idx..=u8::MAX) {
             let kind = meta.kind(vector.meta_ops_num, vec_idx).unwrap_or(Kind::OneWay);
-            self.op(prefix, op, vec_idx, kind);
+            self.op(meta, prefix, op, vec_idx, kind);
         }
     }
 
-    fn op(&mut self, prefix: &str, op: &OpTemplate, vec_idx: u8, kind: Kind) {
+    fn op(&mut self, meta: &MetaInfo, prefix: &str, op: &OpTemplate, vec_idx: u8, kind: Kind) {
         let name = unique(format!("{prefix}_{}", identifier(op.op_name)), &mut self.taken);
         let upper = name.to_uppercase();
         self.text += &format!("\n#define {upper}_VEC_IDX {vec_idx}\n#define {upper}_KIND {}\n", kind as u8);
+        let completion = ("completion", meta.op(op.completion_ops_num, op.completion_vec_idx));
+        for (role, reply) in [completion, ("exception", meta.op(op.exception_ops_num, op.exception_vec_idx))] {
+            if let Ok(reply) = reply {
+                self.text += &format!("/* Its {role} is {}. */\n", identifier(reply.op_name));
+            }
+        }
         let labels = op.labels();
         self.record(&name, true, &[op.visible_layout, op.marshal_layout], &labels);
         if op.visible_layout.elements().any(|element| element.code() == Code::Chain) {
@@ -120,8 +155,8 @@ impl Header {
     fn member(&mut self, record: &str, field: &str, element: Element<'_>, label: &Label) -> String {
         if let Names::Enum(values) | Names::Open(values) | Names::Flags(values) = &label.names {
             for (name, value) in values {
-                let constant = unique(format!("{record}_{field}_{}", identifier(name)), &mut self.taken).to_uppercase();
-                self.text += &format!("#define {constant} {}\n", *value as i64);
+                let constant = unique(format!("{record}_{field}_{}", words(name)), &mut self.taken).to_uppercase();
+                self.text += &format!("#define {constant} {}\n", literal(*value, element.code()));
             }
         }
         let (code, nested) = (element.code(), element.nested());
