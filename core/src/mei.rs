@@ -114,17 +114,13 @@ pub struct Call {
 impl Call {
     /// Checks a frame written for `abi`, and copies its values out.
     ///
+    /// Each number and each level of nesting becomes a [`Value`], so a call can take many times the
+    /// memory of its frame. [`convert`] makes no values.
+    ///
     /// # Errors
     /// The first rule of the format that the frame breaks.
     pub fn read(meta: &'static MetaInfo, frame: &[u8], abi: Abi) -> Result<Self, FrameError> {
-        let header = Header::read(frame, abi)?;
-        if header.len as usize != frame.len() {
-            return Err(FrameError::BadLength { at: 0 });
-        }
-        if header.kind != meta.kind(header.ops_num, header.vec_idx)? {
-            return Err(FrameError::WrongKind(header.vec_idx));
-        }
-        let op = meta.op(header.ops_num, header.vec_idx)?;
+        let (header, op) = identify(meta, frame, abi)?;
         let (fields, args) = value::decode(op, frame, abi, header.handles)?;
         Ok(Self { meta, op, header, fields, args })
     }
@@ -153,6 +149,18 @@ impl fmt::Display for Call {
     }
 }
 
+/// Checks a frame's header, and finds its op.
+fn identify(meta: &MetaInfo, frame: &[u8], abi: Abi) -> Result<(Header, &'static OpTemplate), FrameError> {
+    let header = Header::read(frame, abi)?;
+    if header.len as usize != frame.len() {
+        return Err(FrameError::BadLength { at: 0 });
+    }
+    if header.kind != meta.kind(header.ops_num, header.vec_idx)? {
+        return Err(FrameError::WrongKind(header.vec_idx));
+    }
+    Ok((header, meta.op(header.ops_num, header.vec_idx)?))
+}
+
 /// Rewrites a frame for another ABI. Between equal ABIs the frame is not looked at.
 ///
 /// Untyped memory, text and archives are copied as they are.
@@ -160,7 +168,11 @@ impl fmt::Display for Call {
 /// # Errors
 /// The first rule of the format that the frame breaks.
 pub fn convert<'a>(meta: &'static MetaInfo, frame: &'a [u8], from: Abi, to: Abi) -> Result<Cow<'a, [u8]>, FrameError> {
-    if from == to { Ok(frame.into()) } else { Call::read(meta, frame, from)?.to_frame(to).map(Cow::Owned) }
+    if from == to {
+        return Ok(frame.into());
+    }
+    let (header, op) = identify(meta, frame, from)?;
+    value::convert(op, header, frame, from, to).map(Cow::Owned)
 }
 
 /// Names the handles whose contents need not survive the op. `body` is a host frame from its

@@ -1,5 +1,6 @@
 //! Calls as trees of values, for code that knows a metalanguage only by its tables.
 
+mod convert;
 mod decode;
 mod encode;
 mod show;
@@ -7,6 +8,7 @@ mod show;
 use alloc::string::String;
 use alloc::vec::Vec;
 
+pub(crate) use convert::convert;
 pub(crate) use decode::decode;
 pub(crate) use encode::{encode, measure};
 pub(crate) use show::show;
