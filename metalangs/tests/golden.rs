@@ -150,8 +150,10 @@ fn hello(abi: Abi) -> Hello {
     hello
 }
 
-/// Each frame that is not an op: its name, kind, detail, tag, handles and what follows the header.
-fn control_frames(abi: Abi) -> [(&'static str, Kind, u8, u32, u8, Vec<u8>); 8] {
+/// A frame that is not an op: its name, kind, detail, tag, handles and what follows the header.
+type Control = (&'static str, Kind, u8, u32, u8, Vec<u8>);
+
+fn control_frames(abi: Abi) -> [Control; 8] {
     [
         ("refusal", Kind::Refusal, 1, TAG, 0, vec![]),
         ("abort", Kind::Abort, 0, TAG, 0, vec![]),

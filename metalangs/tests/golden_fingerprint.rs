@@ -103,4 +103,13 @@ fn every_kind_of_element() {
         nest(234, 256, "long", vec![field(1, "")]),
     ];
     indication("in_place_ind", in_place);
+
+    let shape = vec![
+        variants(1, "variant", &[("Empty", 0), ("Circle", 1), ("Label", 2)]),
+        nest(50, 1, "Circle", vec![field(228, "_0")]),
+        nest(50, 1, "Label", vec![field(3, "size"), field(231, "text")]),
+    ];
+    let points = nest(230, 1, "points", vec![field(1, "tag"), field(224, "x"), field(7, "on")]);
+    let words = nest(230, 1, "words", vec![field(231, "")]);
+    indication("objects_ind", vec![field(42, "bytes"), field(231, "text"), points, words, nest(52, 1, "shape", shape)]);
 }
