@@ -7,7 +7,7 @@ use udi_core::Abi;
 use udi_core::frame::{Header, Kind};
 
 use super::{Frame, Handle, Packet, Port, flag};
-use crate::sync::Ordering::{Acquire, Release};
+use crate::sync::Ordering::{AcqRel, Acquire, Release};
 use crate::{Error, LooseEnd};
 
 /// The detail of a `Close` frame, and one less than the ring's `abandoned` word.
@@ -46,7 +46,9 @@ impl Port {
         }
         // The cause is in place before the flag, for whoever sees the flag.
         let callers = self.calls().end(cause);
-        if !self.set(flag::CLOSED) {
+        // Another process's ring is not read again, since it may be what is broken.
+        let ended = if self.carrier.is_some() { flag::ENDED } else { 0 };
+        if self.flags.fetch_or(flag::CLOSED | ended, AcqRel) & flag::CLOSED == 0 {
             // This fails only if the ring is broken, and then the transport reports the end.
             let _ = self.force_control(Kind::Close, detail, 0, text.as_bytes());
             self.inward.abandoned.store(u32::from(detail) + 1, Release);

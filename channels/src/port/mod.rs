@@ -43,7 +43,7 @@ use crate::{Config, Error, LooseEnd, Stats};
 pub(crate) mod flag {
     /// This end has closed.
     pub(crate) const CLOSED: u32 = 1;
-    /// The peer's last frame has been read.
+    /// The last frame that will be read has been.
     pub(crate) const ENDED: u32 = 1 << 1;
     /// The transport says that no more frames will be committed.
     pub(crate) const CUT: u32 = 1 << 2;

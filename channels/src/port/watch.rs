@@ -53,7 +53,7 @@ impl Port {
         match (self.has(flag::ENDED), self.has(flag::CLOSED)) {
             (true, _) => false,
             // Handles that are still arriving must be dropped, or whoever awaits them would hang.
-            (_, true) => self.carrier.is_none(),
+            (_, true) => true,
             _ => self.has(flag::REFUSING | flag::GREETING) && !self.has(flag::RAW) || self.calls().needs_reading(),
         }
     }
@@ -91,7 +91,8 @@ impl Reading<'_> {
             if !drain && !port.needs_reading() {
                 return;
             }
-            if round == BUDGET && port.carrier.is_some() && !port.has(flag::CUT) {
+            if round == BUDGET && port.carrier.is_some() {
+                port.set(if drain { flag::DRAIN } else { 0 });
                 return port.this.upgrade().into_iter().for_each(|port| crate::runtime::defer(port.into()));
             }
             if self.pass() {
