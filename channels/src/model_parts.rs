@@ -30,9 +30,13 @@ pub fn ring(capacity: usize, position: u64) -> (Writer, Reader) {
 impl Writer {
     /// Sends a frame of `len` bytes, all `byte` after the first word, if there is room.
     pub fn push(&mut self, len: usize, byte: u8) -> bool {
-        let Ok(mut slot) = self.0.reserve(len, 0, false) else { return false };
-        slot.body().fill(byte);
-        slot.commit([0, 0]);
+        let fill = |mut slot: ring::Reservation<'_, ()>| {
+            slot.body().fill(byte);
+            slot.commit([0, 0]);
+        };
+        if self.0.reserve_quickly(len).map(fill).is_none() && self.0.reserve(len, 0, false).map(fill).is_err() {
+            return false;
+        }
         self.1.frames.notify();
         true
     }
@@ -46,7 +50,8 @@ impl Writer {
 impl Reader {
     /// The next frame, after its first word.
     pub fn pop(&mut self) -> Option<Vec<u8>> {
-        self.0.pop(&mut Vec::new()).expect("the ring is broken").map(|slot| slot.frame()[8..].to_vec())
+        let quick = self.0.pop_quickly(|_| Some(())).map(|(slot, ())| slot.frame()[8..].to_vec());
+        quick.or_else(|| self.0.pop(&mut Vec::new()).expect("the ring is broken").map(|slot| slot.frame()[8..].to_vec()))
     }
 
     /// Has `waker` woken at the next frame.

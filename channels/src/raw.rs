@@ -126,7 +126,7 @@ impl RawEnd {
             return Err(FrameError::UnknownVector(header.ops_num).into());
         }
         if header.kind.is_op() && meta.op(ops_num, header.vec_idx).is_err() {
-            return self.channel().port().unknown_op(header).map(|()| None);
+            return Ok(self.channel().port().unknown_op(header).map(|()| None)?);
         }
         let mut packet = Packet::of(frame);
         packet.seal();

@@ -1,12 +1,14 @@
 //! A typed call on its way into a slot, or straight to its handler.
 
+use std::any::Any;
+
 use udi_core::Abi;
 use udi_core::frame::{FrameError, Header, Size, Writer};
 use udi_core::layout::Cursor;
 use udi_core::wire::Wire;
 
 use crate::ops::{Op, Received, View};
-use crate::port::{Handles, Payload, Port};
+use crate::port::{Payload, Port};
 use crate::{Error, region};
 
 /// Builds a call's last object in the slot.
@@ -65,9 +67,15 @@ impl<'a, O: Op, F: Fill> Outgoing<'a, O, F> {
         Self { args: Args(Some(args)), fill: Some(fill) }
     }
 
+    /// Runs a general path on the call. It is moved out and back, so that a call which takes only
+    /// the fast path never has to be put in memory.
     #[inline(always)]
-    pub(super) fn take(&mut self) -> Self {
-        Self { args: Args(self.args.0.take()), fill: self.fill.take() }
+    pub(super) fn aside<R>(&mut self, general: impl FnOnce(&mut Self) -> R) -> R {
+        std::hint::cold_path();
+        let mut moved = Self { args: Args(self.args.0.take()), fill: self.fill.take() };
+        let result = general(&mut moved);
+        *self = moved;
+        result
     }
 
     #[inline(always)]
@@ -77,13 +85,29 @@ impl<'a, O: Op, F: Fill> Outgoing<'a, O, F> {
 }
 
 impl<O: Received, F: Fill> Outgoing<'_, O, F> {
-    /// Hands the arguments to the handler if its region is idle on this thread. Says whether it did.
+    /// Whether the handler's region may be idle on this thread, and could take the arguments as they are.
     #[inline(always)]
-    pub(super) fn go_direct(&mut self, port: &Port, tag: u32) -> bool {
-        !F::FILLS
-            && O::Args::DIRECT
-            && region::is_near(port)
-            && self.size().is_ok_and(|size| region::call_direct(port, &size, &mut self.args, tag))
+    fn is_near(port: &Port) -> bool {
+        !F::FILLS && O::Args::DIRECT && region::is_near(port)
+    }
+
+    /// Sends the call, or hands it straight to its handler.
+    #[inline(always)]
+    pub(super) fn offer(&mut self, port: &Port, tag: u32) -> Result<(), Error> {
+        if !Self::is_near(port)
+            && let Some(sent) = port.send_quickly(O::header(tag), self)
+        {
+            return Ok(sent?);
+        }
+        self.aside(|call| call.offer_generally(port, tag))
+    }
+
+    #[inline(never)]
+    fn offer_generally(&mut self, port: &Port, tag: u32) -> Result<(), Error> {
+        if Self::is_near(port) {
+            region::call_direct(port, &self.size()?, &mut self.args, tag);
+        }
+        if self.is_spent() { Ok(()) } else { port.offer(O::header(tag), self) }
     }
 }
 
@@ -101,7 +125,7 @@ impl<O: Op, F: Fill> Payload for Outgoing<'_, O, F> {
     }
 
     #[inline(always)]
-    fn write(&mut self, header: Header, body: &mut [u8], handles: &mut Handles) -> Result<(), FrameError> {
+    fn write(&mut self, header: Header, body: &mut [u8], handles: &mut dyn Any) -> Result<(), FrameError> {
         let mut writer = Writer::new(body, header, const { O::Args::LAYOUT.frame_size() }, handles)?;
         let args = self.args.0.take().ok_or(FrameError::Truncated)?;
         O::Args::put(args, &mut writer, &mut Cursor::after_header(Abi::HOST))?;

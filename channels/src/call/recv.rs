@@ -25,7 +25,7 @@ pub(super) fn deliver<V: OpsVector, R>(
     }
     match V::STUBS.get(usize::from(header.vec_idx)) {
         Some(Some(stub)) => Ok(Some(handler(stub(frame, channel)?))),
-        _ => channel.port().unknown_op(header).map(|()| None),
+        _ => Ok(channel.port().unknown_op(header).map(|()| None)?),
     }
 }
 

@@ -5,11 +5,11 @@ use std::pin::Pin;
 use std::task::{Context, Poll, Waker};
 use std::time::Duration;
 
-use udi_core::frame::Kind;
+use udi_core::frame::{FrameError, Kind};
 
 use super::outgoing::{Fill, NoFill, Outgoing, SPENT};
 use crate::ops::{Op, Request, View, decode};
-use crate::port::{Frame, Port, Refusal, Sleeper};
+use crate::port::{Frame, Look, Port, Refusal, Sleeper};
 use crate::sync::Ticket;
 use crate::{Channel, Error, region};
 
@@ -33,16 +33,19 @@ pub struct Call<'a, O: Request, F = NoFill> {
     spare: Option<O::Spare<'a>>,
     state: State,
     is_aborted: bool,
+    /// Why it could not go out.
+    failure: Option<Box<Error>>,
     /// Places in the queues for an entry and for room.
     tickets: [Ticket; 2],
 }
 
+#[derive(Clone, Copy)]
 enum State {
     Unsent,
     /// In flight, and not yet polled.
     Fresh(u32),
     Sent(u32),
-    Failed(Box<Error>),
+    /// Finished, or failed before it went out.
     Done,
 }
 
@@ -52,12 +55,12 @@ impl<'a, O: Request, F: Fill> Call<'a, O, F> {
     pub fn new(channel: &'a Channel, args: View<'a, O>, fill: F) -> Self {
         let (port, spare) = (&**channel.port(), O::spare(&args));
         let mut call = Outgoing::new(args, fill);
-        let state = match attempt(port, &mut call) {
-            Ok(Some(tag)) => State::Fresh(tag),
-            Ok(None) | Err(Error::Full) => State::Unsent,
-            Err(error) => State::Failed(error.into()),
+        let (state, failure) = match attempt(port, &mut call) {
+            Ok(Some(tag)) => (State::Fresh(tag), None),
+            Ok(None) | Err(Error::Full) => (State::Unsent, None),
+            Err(error) => (State::Done, Some(error.into())),
         };
-        Self { port, call, spare, state, is_aborted: false, tickets: Default::default() }
+        Self { port, call, spare, state, is_aborted: false, failure, tickets: Default::default() }
     }
 
     /// Blocks this thread until the answer comes.
@@ -92,7 +95,7 @@ impl<'a, O: Request, F: Fill> Call<'a, O, F> {
     #[doc(alias = "udi_channel_op_abort")]
     pub fn abort(&mut self) {
         match self.state {
-            State::Unsent => self.state = State::Failed(Error::Aborted.into()),
+            State::Unsent => (self.state, self.failure) = (State::Done, Some(Error::Aborted.into())),
             State::Fresh(tag) | State::Sent(tag) if O::ABORTABLE && !self.is_aborted => self.port.abort(tag),
             _ => return,
         }
@@ -105,36 +108,58 @@ impl<'a, O: Request, F: Fill> Call<'a, O, F> {
     }
 
     #[inline(always)]
-    fn block<R>(
-        &mut self,
-        limit: Option<Duration>,
-        reader: &mut Option<impl FnOnce(View<'_, O::Ack>) -> R>,
-    ) -> Result<R, O::Error> {
-        region::block(self.port, limit, |waker| self.poll_with(waker, Sleeper::Thread, reader))?
+    fn block<R>(&mut self, limit: Option<Duration>, reader: &mut Option<impl FnOnce(View<'_, O::Ack>) -> R>) -> Result<R, O::Error> {
+        match self.look(reader) {
+            Look::Found(answer) => answer,
+            look => self.block_generally(limit, matches!(look, Look::Other), reader),
+        }
+    }
+
+    #[inline(never)]
+    fn block_generally<R>(&mut self, limit: Option<Duration>, mut may_spin: bool, reader: &mut Option<impl FnOnce(View<'_, O::Ack>) -> R>) -> Result<R, O::Error> {
+        region::block(self.port, limit, |waker| self.poll_generally(waker, Sleeper::Thread, std::mem::replace(&mut may_spin, true), reader))?
     }
 
     #[inline(always)]
-    fn poll_with<R>(
-        &mut self,
-        waker: &Waker,
-        sleeper: Sleeper,
-        reader: &mut Option<impl FnOnce(View<'_, O::Ack>) -> R>,
-    ) -> Poll<Result<R, O::Error>> {
+    fn poll_with<R>(&mut self, waker: &Waker, reader: &mut Option<impl FnOnce(View<'_, O::Ack>) -> R>) -> Poll<Result<R, O::Error>> {
+        if let State::Fresh(tag) = self.state
+            && self.port.should_yield(tag)
+        {
+            self.state = State::Sent(tag);
+            waker.wake_by_ref();
+            return Poll::Pending;
+        }
+        match self.look(reader) {
+            Look::Found(answer) => Poll::Ready(answer),
+            look => self.poll_generally(waker, Sleeper::Task, matches!(look, Look::Other), reader),
+        }
+    }
+
+    /// The fast path: the completion is the next frame to come.
+    #[inline(always)]
+    fn look<R>(&mut self, reader: &mut Option<impl FnOnce(View<'_, O::Ack>) -> R>) -> Look<Result<R, O::Error>> {
+        let (State::Fresh(tag) | State::Sent(tag), port) = (self.state, self.port) else { return Look::Other };
+        port.answer_quickly(tag, O::Ack::VEC_IDX, |frame| {
+            (self.state, self.spare) = (State::Done, None);
+            match (decode::<O::Ack>(frame), reader.take()) {
+                (Ok(ack), Some(reader)) => Ok(reader(ack)),
+                (Ok(_), None) => Err(SPENT.into()),
+                (Err(error), _) => Err(reject(port, error).into()),
+            }
+        })
+    }
+
+    #[inline(never)]
+    fn poll_generally<R>(&mut self, waker: &Waker, sleeper: Sleeper, may_spin: bool, reader: &mut Option<impl FnOnce(View<'_, O::Ack>) -> R>) -> Poll<Result<R, O::Error>> {
         if matches!(self.state, State::Unsent) {
             std::task::ready!(self.poll_send(waker));
         }
-        let tag = match self.state {
-            State::Fresh(tag) if sleeper == Sleeper::Task && self.port.should_yield(tag) => {
-                self.state = State::Sent(tag);
-                waker.wake_by_ref();
-                return Poll::Pending;
-            }
-            State::Fresh(tag) | State::Sent(tag) => tag,
-            _ => return Poll::Ready(self.fail_unsent(reader)),
+        let (State::Fresh(tag) | State::Sent(tag), port) = (self.state, self.port) else {
+            let error = self.failure.take().map_or(SPENT, |error| *error);
+            return Poll::Ready(self.fail(error, reader));
         };
         self.state = State::Sent(tag);
-        let port = self.port;
-        let answer = port.poll_answer(tag, waker, sleeper, |frame| {
+        let answer = port.poll_answer(tag, waker, sleeper, may_spin, &mut |frame| {
             self.state = State::Done;
             open::<O, R>(port, frame, &mut self.spare, reader)
         });
@@ -151,7 +176,10 @@ impl<'a, O: Request, F: Fill> Call<'a, O, F> {
             match port.poll_room(for_room, waker, || attempt(port, &mut self.call)) {
                 Poll::Ready(Ok(Some(tag))) => break State::Fresh(tag),
                 Poll::Ready(Ok(None)) => std::task::ready!(port.poll_entry(for_entry, waker)),
-                Poll::Ready(Err(error)) => break State::Failed(error.into()),
+                Poll::Ready(Err(error)) => {
+ self.failure = Some(error.into());
+ break State::Done;
+ }
                 Poll::Pending => {
                     port.leave_entry_queue(for_entry);
                     return Poll::Pending;
@@ -160,13 +188,6 @@ impl<'a, O: Request, F: Fill> Call<'a, O, F> {
         };
         port.leave_entry_queue(for_entry);
         Poll::Ready(())
-    }
-
-    #[cold]
-    fn fail_unsent<R>(&mut self, reader: &mut Option<impl FnOnce(View<'_, O::Ack>) -> R>) -> Result<R, O::Error> {
-        let error =
-            if let State::Failed(error) = std::mem::replace(&mut self.state, State::Done) { *error } else { SPENT };
-        self.fail(error, reader)
     }
 
     #[cold]
@@ -190,13 +211,8 @@ impl<'a, O: Request, F: Fill> Call<'a, O, F> {
 /// Sends a request and gives its tag, or `None` if too many are in flight.
 #[inline(always)]
 fn attempt<O: Request, F: Fill>(port: &Port, call: &mut Outgoing<'_, O, F>) -> Result<Option<u32>, Error> {
-    let entry = match port.open() {
-        Err(Error::Full) => return Ok(None),
-        entry => entry?,
-    };
-    if !call.go_direct(port, entry.tag) {
-        port.offer(O::header(entry.tag), call)?;
-    }
+    let Some(entry) = port.open() else { return port.why_shut().map_or(Ok(None), Err) };
+    call.offer(port, entry.tag)?;
     Ok(Some(entry.keep()))
 }
 
@@ -219,10 +235,14 @@ fn open<O: Request, R>(
     } else {
         decode::<O::Ack>(frame).map(|ack| reader.take().map(|reader| reader(ack)).ok_or(SPENT.into()))
     };
-    answer.map_err(|error| {
-        port.close_with(error.into());
-        error.into()
-    })
+    answer.map_err(|error| reject(port, error))
+}
+
+/// Closes the channel on a malformed answer.
+#[cold]
+fn reject(port: &Port, error: FrameError) -> Error {
+    port.close_with(error.into());
+    error.into()
 }
 
 impl<O: Request, F: Fill> Future for Call<'_, O, F> {
@@ -230,7 +250,7 @@ impl<O: Request, F: Fill> Future for Call<'_, O, F> {
 
     #[inline]
     fn poll(self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<Self::Output> {
-        self.get_mut().poll_with(cx.waker(), Sleeper::Task, &mut Some(O::output))
+        self.get_mut().poll_with(cx.waker(), &mut Some(O::output))
     }
 }
 
@@ -285,7 +305,7 @@ impl<O: Request, F: Fill, R, G: FnOnce(View<'_, O::Ack>) -> R> Future for Read<'
     #[inline]
     fn poll(self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<Self::Output> {
         let this = self.get_mut();
-        this.call.poll_with(cx.waker(), Sleeper::Task, &mut this.reader)
+        this.call.poll_with(cx.waker(), &mut this.reader)
     }
 }
 

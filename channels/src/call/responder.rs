@@ -30,7 +30,10 @@ pub struct Responder {
 /// Sends the answer `O` to the request `tag`.
 #[inline(always)]
 pub(crate) fn answer<O: Op>(channel: &Channel, tag: u32, args: View<'_, O>) {
-    channel.port().reply(O::header(tag), &mut Outgoing::<O, _>::new(args, NoFill));
+    let (port, mut answer) = (channel.port(), Outgoing::<O, _>::new(args, NoFill));
+    if !port.reply_quickly(O::header(tag), &mut answer) {
+        answer.aside(|answer| port.reply(O::header(tag), answer));
+    }
 }
 
 impl Responder {

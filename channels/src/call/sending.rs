@@ -51,7 +51,7 @@ impl<'a, O: Received, F: Fill> Sending<'a, O, F> {
     #[inline]
     pub fn post(&mut self) -> Result<(), Error> {
         match self.try_send() {
-            Err(Error::Full) => self.port.post(O::header(0), &mut self.call),
+            Err(Error::Full) => self.call.aside(|call| self.port.post(O::header(0), call)),
             result => result,
         }
     }
@@ -78,16 +78,9 @@ impl<'a, O: Received, F: Fill> Sending<'a, O, F> {
 
     #[inline(always)]
     fn block(&mut self, limit: Option<Duration>) -> Result<(), Error> {
-        // Moved out and back, so that a call which finds room never has to be put in memory.
-        let mut moved = Self { port: self.port, call: self.call.take(), ticket: std::mem::take(&mut self.ticket) };
-        let result = moved.block_in_place(limit);
-        std::mem::swap(self, &mut moved);
-        result
-    }
-
-    #[inline(never)]
-    fn block_in_place(&mut self, limit: Option<Duration>) -> Result<(), Error> {
-        region::block(self.port, limit, |waker| self.poll_send(waker))?
+        let port = self.port;
+        port.leave_room_queue(&mut self.ticket);
+        self.call.aside(|call| block(port, call, limit))
     }
 
     /// The control block and arguments, unless they have been sent.
@@ -101,12 +94,20 @@ impl<'a, O: Received, F: Fill> Sending<'a, O, F> {
     }
 }
 
+#[inline(never)]
+fn block<O: Received, F: Fill>(port: &Port, call: &mut Outgoing<'_, O, F>, limit: Option<Duration>) -> Result<(), Error> {
+    let mut ticket = Ticket::default();
+    let sent = region::block(port, limit, |waker| port.poll_room(&mut ticket, waker, || attempt(port, call)));
+    port.leave_room_queue(&mut ticket);
+    sent?
+}
+
 #[inline(always)]
 fn attempt<O: Received, F: Fill>(port: &Port, call: &mut Outgoing<'_, O, F>) -> Result<(), Error> {
     if call.is_spent() {
         return Err(SPENT);
     }
-    if call.go_direct(port, 0) { Ok(()) } else { port.offer(O::header(0), call) }
+    call.offer(port, 0)
 }
 
 impl<O: Received, F: Fill> Future for Sending<'_, O, F> {

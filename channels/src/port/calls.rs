@@ -12,6 +12,7 @@ use crate::sync::{Ticket, Waiters};
 /// abort from hitting the entry's next request.
 const INDEX_BITS: u32 = 22;
 const INDEX: u32 = (1 << INDEX_BITS) - 1;
+const NONE: u32 = u32::MAX;
 
 /// How a waiting caller will hear of its answer.
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -22,11 +23,12 @@ pub(crate) enum Sleeper {
     Thread,
 }
 
+#[derive(Clone, Copy, PartialEq, Eq)]
 enum State {
     Free,
     Sent,
     /// The caller sleeps, and says whether it relies on the port to read the ring.
-    Awaited(Waker, bool),
+    Awaited { relies: bool },
     /// The caller has gone. The entry is freed when the answer comes.
     Orphaned,
     Answered,
@@ -34,31 +36,35 @@ enum State {
 
 struct Entry {
     tag: u32,
+    next_free: u32,
     state: State,
+    waker: Option<Waker>,
     /// The answer, if somebody else read it from the ring. Its memory is used again.
     packet: Option<Box<Packet>>,
 }
 
 pub(super) struct Calls {
     entries: Vec<Entry>,
-    free: Vec<u32>,
+    /// The first free entry, or `NONE`.
+    free: u32,
     /// Requests whose answer has not been read from the ring.
     in_flight: usize,
+    /// It becomes 0 when the channel ends.
     limit: usize,
     /// Entries for which the port must read the ring.
     reliant: usize,
     /// Callers that wait for `in_flight` to fall.
     waiters: Waiters,
-    /// The latest tag, and the number of requests so far.
-    latest: (u32, u8),
+    /// The number of requests so far, modulo 256.
+    opened: u8,
     /// Why no more answers will come.
     pub(super) ended: Option<Error>,
 }
 
 impl Calls {
     pub(super) fn new(limit: usize) -> Self {
-        let (entries, free, waiters) = Default::default();
-        Self { entries, free, in_flight: 0, limit, reliant: 0, waiters, latest: (0, 0), ended: None }
+        let (entries, waiters) = Default::default();
+        Self { entries, free: NONE, in_flight: 0, limit, reliant: 0, waiters, opened: 0, ended: None }
     }
 
     pub(super) fn in_flight(&self) -> usize {
@@ -69,60 +75,63 @@ impl Calls {
         self.ended.is_none() && self.reliant + self.waiters.len() > 0
     }
 
-    /// Takes an entry for a new request, and gives its tag.
+    /// Takes an entry for a new request. Gives its tag, and whether a task that awaits it at once
+    /// should first let others run: because others are in flight, or it has not for a while.
     #[inline(always)]
-    pub(super) fn open(&mut self) -> Result<u32, Error> {
-        if self.in_flight >= self.limit || self.ended.is_some() {
-            return Err(self.ended.clone().unwrap_or(Error::Full));
+    pub(super) fn open(&mut self) -> Option<(u32, bool)> {
+        if self.in_flight >= self.limit {
+            return None;
         }
-        let index = match self.free.pop() {
-            Some(index) => index,
+        let entry = match self.entries.get_mut(self.free as usize) {
+            Some(entry) => entry,
             None => self.grow()?,
         };
-        let entry = &mut self.entries[index as usize];
-        entry.tag = entry.tag.wrapping_add(1 << INDEX_BITS);
-        entry.state = State::Sent;
-        self.in_flight += 1;
-        self.latest = (entry.tag, self.latest.1.wrapping_add(1));
-        Ok(entry.tag)
+        let (tag, next) = (entry.tag.wrapping_add(1 << INDEX_BITS), entry.next_free);
+        (entry.tag, entry.state) = (tag, State::Sent);
+        (self.free, self.in_flight, self.opened) = (next, self.in_flight + 1, self.opened.wrapping_add(1));
+        Some((tag, self.in_flight > 1 || self.opened == 0))
     }
 
     #[cold]
-    fn grow(&mut self) -> Result<u32, Error> {
-        let index = self.entries.len() as u32;
-        if index > INDEX {
-            return Err(Error::Invalid("more than four million answers have not been collected"));
+    fn grow(&mut self) -> Option<&mut Entry> {
+        let tag = Some(self.entries.len() as u32).filter(|index| *index <= INDEX)?;
+        Some(self.entries.push_mut(Entry { tag, next_free: NONE, state: State::Free, waker: None, packet: None }))
+    }
+
+    pub(super) fn why_shut(&self) -> Option<Error> {
+        let is_exhausted = self.free == NONE && self.entries.len() > INDEX as usize;
+        self.ended.clone().or(is_exhausted.then_some(Error::Invalid("more than four million answers have not been collected")))
+    }
+
+    /// Gives the entry's waker, to be woken or dropped outside the lock.
+    fn replace(&mut self, tag: u32, state: State) -> Option<Waker> {
+        let relies = |state| usize::from(matches!(state, State::Awaited { relies: true } | State::Orphaned));
+        let entry = &mut self.entries[(tag & INDEX) as usize];
+        self.reliant = self.reliant + relies(state) - relies(std::mem::replace(&mut entry.state, state));
+        if state == State::Free {
+            entry.next_free = std::mem::replace(&mut self.free, tag & INDEX);
         }
-        self.entries.push(Entry { tag: index, state: State::Free, packet: None });
-        Ok(index)
+        entry.waker.take()
     }
 
-    /// Whether a task that awaits `tag` should let others run before it spins: its request has
-    /// only just gone, and others are in flight or it has not yielded for a while.
+    /// Frees the entry of a request that its own caller has seen answered, or that never left. Says
+    /// whether callers wait for one.
     #[inline(always)]
-    pub(super) fn should_yield(&self, tag: u32) -> bool {
-        self.latest.0 == tag && (self.in_flight > 1 || self.latest.1.is_multiple_of(64))
-    }
-
-    #[inline(always)]
-    fn replace(&mut self, tag: u32, state: State) -> State {
-        let relies = |state: &State| usize::from(matches!(state, State::Awaited(_, true) | State::Orphaned));
-        self.reliant += relies(&state);
-        if matches!(state, State::Free) {
-            self.free.push(tag & INDEX);
+    pub(super) fn finish(&mut self, tag: u32) -> bool {
+        let entry = &mut self.entries[(tag & INDEX) as usize];
+        if entry.state == State::Sent {
+            (entry.state, entry.next_free) = (State::Free, std::mem::replace(&mut self.free, tag & INDEX));
+        } else {
+            self.finish_awaited(tag);
         }
-        let old = std::mem::replace(&mut self.entries[(tag & INDEX) as usize].state, state);
-        self.reliant -= relies(&old);
-        old
-    }
-
-    /// Frees the entry of a request that its own caller has seen answered, or that never left.
-    /// Gives the caller whose turn it is now.
-    #[inline(always)]
-    pub(super) fn finish(&mut self, tag: u32) -> Option<Waker> {
-        self.replace(tag, State::Free);
         self.in_flight -= 1;
-        self.waiters.next()
+        self.waiters.len() > 0
+    }
+
+    /// The waker is the caller's own, so dropping it here frees nothing.
+    #[inline(never)]
+    fn finish_awaited(&mut self, tag: u32) {
+        self.replace(tag, State::Free);
     }
 
     /// Keeps an answer for its caller. Gives those to wake.
@@ -132,15 +141,14 @@ impl Calls {
         let state = match entry {
             _ if self.ended.is_some() => return Ok([None, None]),
             Some(Entry { state: State::Orphaned, .. }) => State::Free,
-            Some(Entry { state: State::Sent | State::Awaited(..), packet, .. }) => {
+            Some(Entry { state: State::Sent | State::Awaited { .. }, packet, .. }) => {
                 packet.get_or_insert_with(|| Box::new(Packet::empty(Header::new(Kind::Reply, 0, 0, 0)))).refill(frame);
                 State::Answered
             }
             _ => return Err(Error::Protocol("an answer matches no request")),
         };
         self.in_flight -= 1;
-        let caller = if let State::Awaited(waker, _) = self.replace(tag, state) { Some(waker) } else { None };
-        Ok([caller, self.waiters.next()])
+        Ok([self.replace(tag, state), self.waiters.next()])
     }
 
     #[inline(always)]
@@ -162,12 +170,14 @@ impl Calls {
 
     /// Gives the waker that was there before, to be dropped outside the lock.
     pub(super) fn sleep(&mut self, tag: u32, waker: Waker, relies: bool) -> Option<Waker> {
-        if let State::Awaited(old, _) = self.replace(tag, State::Awaited(waker, relies)) { Some(old) } else { None }
+        let old = self.replace(tag, State::Awaited { relies });
+        self.entries[(tag & INDEX) as usize].waker = Some(waker);
+        old
     }
 
     /// Marks an unsettled request as having no caller. Gives its waker, as `sleep` does.
     pub(super) fn orphan(&mut self, tag: u32) -> Option<Waker> {
-        if let State::Awaited(old, _) = self.replace(tag, State::Orphaned) { Some(old) } else { None }
+        self.replace(tag, State::Orphaned)
     }
 
     /// Queues a caller for an entry, unless one is free.
@@ -188,10 +198,8 @@ impl Calls {
     /// Fails every request that has no answer yet. Gives those to wake.
     pub(super) fn end(&mut self, cause: Error) -> Vec<Waker> {
         self.ended.get_or_insert(cause);
-        let sleepers = self.entries.iter().filter_map(|entry| match &entry.state {
-            State::Awaited(waker, _) => Some(waker.clone()),
-            _ => None,
-        });
+        self.limit = 0;
+        let sleepers = self.entries.iter_mut().filter_map(|entry| entry.waker.take());
         sleepers.chain(std::iter::from_fn(|| self.waiters.next())).collect()
     }
 }

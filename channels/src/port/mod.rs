@@ -12,6 +12,7 @@ mod calls;
 mod greeting;
 mod life;
 mod packet;
+mod quick;
 mod receive;
 mod reply;
 mod send;
@@ -28,6 +29,7 @@ pub(crate) use greeting::Schema;
 pub(crate) use life::{cause_in, farewell};
 pub use packet::{Frame, Handle};
 pub(crate) use packet::{Handles, Packet, Payload};
+pub(crate) use quick::Look;
 use receive::Rx;
 pub(crate) use receive::{Reading, Step};
 pub(crate) use reply::Refusal;
@@ -71,6 +73,8 @@ pub(crate) mod flag {
     pub(crate) const CONDUIT: u32 = 1 << 13;
     /// This end closed first, and for no fault of the peer's.
     pub(crate) const HUNG_UP: u32 = 1 << 14;
+    /// Calls have been moved out of the ring, and come before those in it.
+    pub(crate) const STORED: u32 = 1 << 15;
 }
 
 /// Carries handles to another process, which cannot take them as they are.
@@ -152,6 +156,7 @@ struct Rare {
 
 /// Lock order: `rx`, `tx`, then any one of `calls`, `spill` and `rare`. Nothing is woken, and no
 /// handle is dropped, under those three.
+#[repr(align(128))]
 pub(crate) struct Port {
     flags: AtomicU32,
     tx: Lock<Tx>,
@@ -172,6 +177,8 @@ pub(crate) struct Port {
     owed: AtomicUsize,
     /// With `RAW`, the requests sent and not answered.
     awaited: AtomicUsize,
+    /// The latest request's tag, if whoever awaits it at once should first let other tasks run.
+    yielding: Counter,
     spill: Mutex<Spill>,
     rare: Mutex<Rare>,
     frame_patience: Patience,
@@ -217,6 +224,7 @@ impl Port {
             peer_sends: 0.into(),
             owed: 0.into(),
             awaited: 0.into(),
+            yielding: u64::MAX.into(),
             spill: Mutex::default(),
             rare: Mutex::default(),
             frame_patience: Patience::new(config.wait),

@@ -1,5 +1,7 @@
 //! Frames and their handles, in a ring and out of one.
 
+use std::any::Any;
+
 use udi_core::Abi;
 use udi_core::frame::{FrameError, Header, OBJECT_ALIGN, Reader, Size};
 
@@ -115,8 +117,9 @@ impl Packet {
 pub(crate) trait Payload {
     fn size(&self) -> Result<Size, FrameError>;
 
-    /// Fills `body`, the frame from its ninth byte on, and moves the handles out.
-    fn write(&mut self, header: Header, body: &mut [u8], handles: &mut Handles) -> Result<(), FrameError>;
+    /// Fills `body`, the frame from its ninth byte on, and moves any handles to the
+    /// [`Handles`] in `handles`.
+    fn write(&mut self, header: Header, body: &mut [u8], handles: &mut dyn Any) -> Result<(), FrameError>;
 }
 
 impl Payload for Frame<'_> {
@@ -135,9 +138,9 @@ impl Payload for Frame<'_> {
         Ok(size)
     }
 
-    fn write(&mut self, _header: Header, body: &mut [u8], handles: &mut Handles) -> Result<(), FrameError> {
+    fn write(&mut self, _header: Header, body: &mut [u8], handles: &mut dyn Any) -> Result<(), FrameError> {
         body.copy_from_slice(&self.bytes[8..]);
-        handles.append(self.handles);
+        handles.downcast_mut::<Handles>().into_iter().for_each(|handles| handles.append(self.handles));
         Ok(())
     }
 }

@@ -13,8 +13,8 @@ use crate::sync::Guard;
 use crate::sync::Ordering::{AcqRel, Acquire};
 
 pub(crate) struct Rx {
-    consumer: Consumer<Option<Handle>>,
-    handles: Handles,
+    pub(super) consumer: Consumer<Option<Handle>>,
+    pub(super) handles: Handles,
     inbox: Inbox,
 }
 
@@ -134,6 +134,7 @@ impl Port {
                     return Err(Error::Protocol("the peer goes on sending while the ring is on hold"));
                 }
                 inbox.packets.push_back(Packet::of(frame));
+                self.set(flag::STORED);
                 self.wake_receiver();
                 return Ok(true);
             }
@@ -160,9 +161,9 @@ impl Port {
 
     /// Deals with a call whose `vec_idx` has no handler. That is no fault of a newer peer's.
     #[cold]
-    pub(crate) fn unknown_op(&self, header: Header) -> Result<(), Error> {
+    pub(crate) fn unknown_op(&self, header: Header) -> Result<(), FrameError> {
         if !self.peer_may_send(header.vec_idx) {
-            return Err(FrameError::UnknownOp(header.vec_idx).into());
+            return Err(FrameError::UnknownOp(header.vec_idx));
         }
         self.turn_away(header);
         Ok(())
@@ -278,10 +279,12 @@ impl<'a> Reading<'a> {
     #[inline(always)]
     pub(crate) fn next_call<R>(&mut self, take: impl FnOnce(Frame<'_>) -> Result<R, Error>) -> Result<Step<R>, Error> {
         let port = self.after.port;
-        let step = if !self.rx.inbox.packets.is_empty() || port.has(flag::CLOSED | flag::ENDED) {
-            Step::Taken(take(self.stored_call()?.frame()))
-        } else {
-            self.step(|header| port.is_for_receiver(header.kind), take)
+        let mut take = Some(take);
+        let mut take = |frame: Frame<'_>| take.take().map_or(Err(Error::REENTERED), |take| take(frame));
+        let step = match self.call_quickly(&mut take) {
+            Some(taken) => Step::Taken(taken),
+            None if !self.is_ready() && !self.has_stored() => Step::Empty,
+            None => self.next_call_generally(&mut take)?,
         };
         match step {
             Step::Taken(Ok(call)) => Ok(Step::Taken(call)),
@@ -292,6 +295,15 @@ impl<'a> Reading<'a> {
             Step::Other => Ok(Step::Other),
             Step::Empty => Ok(Step::Empty),
         }
+    }
+
+    #[inline(never)]
+    fn next_call_generally<R>(&mut self, take: impl FnOnce(Frame<'_>) -> R) -> Result<Step<R>, Error> {
+        let port = self.after.port;
+        if port.has(flag::STORED | flag::CLOSED | flag::ENDED) {
+            return Ok(Step::Taken(take(self.stored_call()?.frame())));
+        }
+        Ok(self.step(|header| port.is_for_receiver(header.kind), take))
     }
 
     #[cold]
@@ -306,6 +318,7 @@ impl<'a> Reading<'a> {
         let packet = inbox.packets.pop_front()?;
         inbox.bytes -= slot_len(packet.bytes().len(), packet.handles.len());
         if inbox.packets.is_empty() {
+            self.after.port.clear(flag::STORED);
             consumer.release_hold();
         }
         Some(packet)
@@ -327,7 +340,8 @@ impl<'a> Reading<'a> {
     }
 
     /// Whether a call, or the channel's end, is waiting outside the ring.
+    #[inline(always)]
     pub(crate) fn has_stored(&self) -> bool {
-        !self.rx.inbox.packets.is_empty() || self.after.port.has(flag::CLOSED | flag::ENDED | flag::CUT)
+        self.after.port.has(flag::STORED | flag::CLOSED | flag::ENDED | flag::CUT)
     }
 }

@@ -8,7 +8,7 @@ use super::calls::{Calls, Sleeper};
 use super::receive::Step;
 use super::{Frame, Payload, Port, flag};
 use crate::Error;
-use crate::sync::Ordering::AcqRel;
+use crate::sync::Ordering::{AcqRel, Acquire, Relaxed};
 use crate::sync::{Guard, Ticket};
 
 /// Why a request gets no reply. It travels in place of the `vec_idx`.
@@ -40,7 +40,7 @@ fn wake(waker: Option<Waker>) {
 
 /// Frees an entry when dropped, so also when the code that uses it panics.
 pub(crate) struct Opened<'a> {
-    port: &'a Port,
+    pub(super) port: &'a Port,
     pub(crate) tag: u32,
 }
 
@@ -55,8 +55,9 @@ impl Opened<'_> {
 impl Drop for Opened<'_> {
     #[inline(always)]
     fn drop(&mut self) {
-        let next = self.port.calls().finish(self.tag);
-        wake(next);
+        if self.port.calls().finish(self.tag) {
+            self.port.call_next(Ticket::default());
+        }
     }
 }
 
@@ -66,11 +67,24 @@ impl Port {
         self.calls.lock().expect("nothing that could use the channel runs under the table's lock")
     }
 
-    /// Takes an entry for a request, or gives [`Error::Full`] at the limit.
+    /// Takes an entry for a request, unless too many are in flight or the channel has ended.
     #[inline(always)]
-    pub(crate) fn open(&self) -> Result<Opened<'_>, Error> {
-        let tag = self.calls().open()?;
-        Ok(Opened { port: self, tag })
+    pub(crate) fn open(&self) -> Option<Opened<'_>> {
+        let (tag, yields) = self.calls().open()?;
+        self.yielding.store(if yields { tag.into() } else { u64::MAX }, Relaxed);
+        Some(Opened { port: self, tag })
+    }
+
+    /// Gives up a place in the queue for entries, and wakes the first caller there if one is free.
+    #[cold]
+    fn call_next(&self, mut ticket: Ticket) {
+        let next = self.calls().unqueue(&mut ticket);
+        wake(next);
+    }
+
+    /// Why [`open`](Self::open) has failed, unless it is the limit.
+    pub(crate) fn why_shut(&self) -> Option<Error> {
+        self.calls().why_shut()
     }
 
     /// Waits until a request could get an entry.
@@ -86,32 +100,24 @@ impl Port {
     #[inline(always)]
     pub(crate) fn leave_entry_queue(&self, ticket: &mut Ticket) {
         if ticket.is_issued() {
-            let next = self.calls().unqueue(ticket);
-            wake(next);
+            self.call_next(std::mem::take(ticket));
         }
     }
 
     #[inline(always)]
     pub(crate) fn should_yield(&self, tag: u32) -> bool {
-        !cfg!(loom) && self.calls().should_yield(tag)
+        !cfg!(loom) && self.yielding.load(Relaxed) == u64::from(tag)
     }
 
     /// Looks for the answer to `tag`, and lends it to `read`. Once `read` is called, or an error
     /// is returned, the entry is gone.
-    #[inline(always)]
-    pub(crate) fn poll_answer<R>(
-        &self,
-        tag: u32,
-        waker: &Waker,
-        sleeper: Sleeper,
-        mut read: impl FnMut(Frame<'_>) -> R,
-    ) -> Poll<Result<R, Error>> {
+    pub(crate) fn poll_answer<R>(&self, tag: u32, waker: &Waker, sleeper: Sleeper, mut may_spin: bool, read: &mut dyn FnMut(Frame<'_>) -> R) -> Poll<Result<R, Error>> {
         let mut is_watching = false;
         if !self.has(flag::SERVED)
             && let Some(mut rx) = self.read()
         {
             let is_mine = |header: &Header| header.tag == tag && matches!(header.kind, Kind::Reply | Kind::Refusal);
-            let mut may_spin = true;
+            let mut may_watch = sleeper == Sleeper::Thread && self.frame_patience.sleeps();
             // The bound keeps a flood of other frames from holding this thread.
             for _ in 0..4096 {
                 if self.calls().is_settled(tag) {
@@ -126,15 +132,13 @@ impl Port {
                     Step::Taken(answer) => return Poll::Ready(Ok(answer)),
                     Step::Other => {}
                     Step::Empty if may_spin && self.frame_patience.spin(1, || rx.is_ready()) => {}
-                    Step::Empty if may_spin && sleeper == Sleeper::Thread && self.frame_patience.sleeps() => {
-                        (may_spin, is_watching) = (false, self.watch(waker));
-                    }
+                    Step::Empty if may_watch => (may_spin, may_watch, is_watching) = (false, false, self.watch(waker)),
                     Step::Empty => break,
                 }
             }
             is_watching &= !rx.is_ready();
         }
-        self.collect(tag, waker, is_watching, &mut read)
+        self.collect(tag, waker, is_watching, read)
     }
 
     #[inline(never)]
@@ -196,9 +200,20 @@ impl Port {
         let _ = self.force_control(Kind::Abort, 0, tag, &[]);
     }
 
-    /// Answers a request. If the answer cannot be sent, the caller is told so.
+    /// Answers a request if that can be done quickly, and says whether it was.
     #[inline(always)]
-    pub(crate) fn reply(&self, header: Header, payload: &mut impl Payload) {
+    pub(crate) fn reply_quickly(&self, header: Header, payload: &mut impl Payload) -> bool {
+        let unwinding = RefuseOnDrop(self, header.tag);
+        let sent = self.send_quickly(header, payload);
+        std::mem::forget(unwinding);
+        if let Some(Err(_)) = sent {
+            self.send_refusal(header.tag, Refusal::Undeliverable);
+        }
+        sent.is_some()
+    }
+
+    /// Answers a request. If the answer cannot be sent, the caller is told so.
+    pub(crate) fn reply(&self, header: Header, payload: &mut dyn Payload) {
         let unwinding = RefuseOnDrop(self, header.tag);
         self.repay();
         let result = self.force(header, payload);
@@ -225,7 +240,7 @@ impl Port {
     #[inline(always)]
     pub(crate) fn repay(&self) -> bool {
         !self.has(flag::COUNTED)
-            || self.owed.fetch_update(AcqRel, std::sync::atomic::Ordering::Acquire, |owed| owed.checked_sub(1)).is_ok()
+            || self.owed.fetch_update(AcqRel, Acquire, |owed| owed.checked_sub(1)).is_ok()
     }
 }
 

@@ -5,6 +5,7 @@ use std::task::{Poll, Waker};
 use udi_core::Abi;
 use udi_core::frame::{FrameError, Header, Kind, Size};
 
+use super::quick::UNUSUAL;
 use super::{Handle, Handles, Packet, Payload, Port, Tx, count, flag};
 use crate::Error;
 use crate::ring::{LINE, Reservation, slot_len};
@@ -27,7 +28,7 @@ enum Right {
 }
 
 /// Flushes what was spilled by code that ran inside a write, such as a closure that fills a slot.
-struct FlushAfter<'a>(&'a Port);
+pub(super) struct FlushAfter<'a>(pub(super) &'a Port);
 
 impl Drop for FlushAfter<'_> {
     #[inline(always)]
@@ -41,14 +42,12 @@ impl Drop for FlushAfter<'_> {
 impl Port {
     /// Sends new work if there is room. On an error the payload is left as it was, unless it is
     /// the payload itself that fails.
-    #[inline(always)]
-    pub(crate) fn offer(&self, header: Header, payload: &mut impl Payload) -> Result<(), Error> {
+    pub(crate) fn offer(&self, header: Header, payload: &mut dyn Payload) -> Result<(), Error> {
         self.write(header, payload, Right::None).map_err(|error| self.explain(error))
     }
 
     /// Sends a frame that must not wait: an answer, or a frame of the environment.
-    #[inline(always)]
-    pub(crate) fn force(&self, header: Header, payload: &mut impl Payload) -> Result<(), Error> {
+    pub(crate) fn force(&self, header: Header, payload: &mut dyn Payload) -> Result<(), Error> {
         match self.write(header, payload, if header.kind == Kind::OneWay { Right::None } else { Right::Urgent }) {
             Ok(()) => Ok(()),
             Err(error) => self.spill(error, header, payload),
@@ -56,7 +55,7 @@ impl Port {
     }
 
     /// Sends a one-way call, and queues a limited number of them if there is no room.
-    pub(crate) fn post(&self, header: Header, payload: &mut impl Payload) -> Result<(), Error> {
+    pub(crate) fn post(&self, header: Header, payload: &mut dyn Payload) -> Result<(), Error> {
         if self.has(flag::SPILLED) && self.spill.lock().posted >= self.config.max_in_flight {
             return self.offer(header, payload);
         }
@@ -79,8 +78,7 @@ impl Port {
         self.force(packet.header, &mut packet.frame())
     }
 
-    #[inline(always)]
-    fn write(&self, header: Header, payload: &mut impl Payload, right: Right) -> Result<(), Error> {
+    fn write(&self, header: Header, payload: &mut dyn Payload, right: Right) -> Result<(), Error> {
         let size = payload.size()?;
         let _flush = FlushAfter(self);
         let Some(mut tx) = self.tx.lock() else { return Err(Error::REENTERED) };
@@ -96,10 +94,9 @@ impl Port {
         tx: &mut Tx,
         header: Header,
         size: Size,
-        payload: &mut impl Payload,
+        payload: &mut dyn Payload,
         right: Right,
     ) -> Result<(), Error> {
-        const UNUSUAL: u32 = flag::CLOSED | flag::ENDED | flag::CUT | flag::SPILLED | flag::PEER_OLDER | flag::TAPPED;
         let unusual = size.handles != 0 || (self.flags.load(Acquire) & UNUSUAL | self.out.abandoned.load(Relaxed)) != 0;
         if unusual {
             self.admit(tx, header, &size, right)?;
@@ -235,7 +232,7 @@ impl Port {
     }
 
     #[cold]
-    fn spill(&self, error: Error, header: Header, payload: &mut impl Payload) -> Result<(), Error> {
+    fn spill(&self, error: Error, header: Header, payload: &mut dyn Payload) -> Result<(), Error> {
         if !matches!(error, Error::Full) && !self.tx.is_held_here() {
             return Err(self.explain(error));
         }
@@ -370,8 +367,13 @@ impl Port {
     #[inline(always)]
     pub(crate) fn leave_room_queue(&self, ticket: &mut Ticket) {
         if ticket.is_issued() {
-            self.spill.lock().waiters.leave(ticket);
+            self.return_room_ticket(std::mem::take(ticket));
         }
+    }
+
+    #[cold]
+    fn return_room_ticket(&self, mut ticket: Ticket) {
+        self.spill.lock().waiters.leave(&mut ticket);
     }
 
     /// Whether new work of the smallest size would be accepted now.

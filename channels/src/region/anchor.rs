@@ -1,25 +1,28 @@
 //! An end in its region: the ops vector, and the context that goes with it.
 
-use std::any::Any;
+use std::any::{Any, TypeId};
 use std::marker::PhantomData;
 use std::sync::Arc;
 use std::task::Waker;
 
-use udi_core::frame::{FrameError, Kind};
+use udi_core::Abi;
+use udi_core::frame::{FrameError, Header, Kind};
 use udi_core::template::Stub;
 
 use super::direct::{self, Target};
 use super::local::Command;
 use super::{Context, Event, Local};
-use crate::ops::{Handled, decode};
-use crate::port::{Frame, Port, Step};
+use crate::ops::{Async, Handled, decode};
+use crate::port::{Frame, Handles, Port, Reading, Step};
 use crate::sync::Ordering::Relaxed;
 use crate::{End, Error, OpsVector, RequestId, Serves};
 
 /// How many calls an end may have handled in one round.
 const BATCH: usize = 64;
 
-type Backend<D, V, C> = fn(&mut D, &mut Context<'_, D, V, C>, Frame<'_>) -> Result<(), FrameError>;
+/// Boxed, so that a stub's result fits a register, as its arguments do.
+type Fault = Box<FrameError>;
+type Backend<D, V, C> = fn(&mut D, &mut Context<'_, D, V, C>, &[u8], &mut Handles) -> Result<(), Fault>;
 
 /// One row of an ops vector: the two ways to a handler.
 pub struct Entry<D, V: OpsVector, C> {
@@ -35,13 +38,10 @@ impl<D: Send + 'static, V: OpsVector, C: Send + 'static> Entry<D, V, C> {
     }
 }
 
-fn backend<O: Handled<D, C, M>, D, C, M>(
-    driver: &mut D,
-    cx: &mut Context<'_, D, O::Vector, C>,
-    frame: Frame<'_>,
-) -> Result<(), FrameError> {
-    let tag = frame.header.tag;
-    decode::<O>(frame).map(|args| O::handle(driver, cx, args, tag))
+fn backend<O: Handled<D, C, M>, D, C, M>(driver: &mut D, cx: &mut Context<'_, D, O::Vector, C>, bytes: &[u8], handles: &mut Handles) -> Result<(), Fault> {
+    let header = Header::read(bytes, Abi::HOST)?;
+    O::handle(driver, cx, decode::<O>(Frame { header, bytes, handles })?, header.tag);
+    Ok(())
 }
 
 /// Limits the async handlers of one end. Each running one holds a reference.
@@ -130,18 +130,22 @@ impl<D: Send + 'static, V: Serves<D, C, M>, C: Send + 'static, M: 'static> Ancho
             port.side.home.store(home, Relaxed);
         }
         let Some(mut rx) = port.read() else { return Progress::Idle };
-        for done in 0..BATCH {
-            let step = if cx.quota.is_some_and(Quota::is_spent) && !port.is_closed_here() {
-                // Answers must still get through, since the running handlers may need them.
-                Ok(if rx.pass() { Step::Other } else { Step::Empty })
-            } else {
-                rx.next_call(|frame| dispatch::<D, V, C, M>(driver, &mut cx, frame))
+        let mut done = 0;
+        while done < BATCH {
+            // Only async handlers count against the quota.
+            let is_paused = TypeId::of::<M>() == TypeId::of::<Async>() && cx.quota.is_some_and(Quota::is_spent);
+            let quick = if is_paused { None } else { rx.call_quickly(|frame| dispatch::<D, V, C, M>(driver, &mut cx, frame)) };
+            let step = match quick {
+                Some(Ok(())) => Ok(true),
+                Some(Err(fault)) => Err(fail(port, fault)),
+                None if !rx.is_ready() && !rx.has_stored() => Ok(false),
+                None => step::<D, V, C, M>(&mut rx, is_paused, driver, &mut cx),
             };
             match step {
-                Ok(Step::Empty) if done == 0 => return Progress::Idle,
-                Ok(Step::Empty) => break,
-                Ok(_) => {}
-                Err(cause) => return Progress::Ended(cause.into()),
+                Ok(true) => done += 1,
+                Ok(false) if done == 0 => return Progress::Idle,
+                Ok(false) => break,
+                Err(cause) => return Progress::Ended(cause),
             }
         }
         Progress::Worked { pauses: rx.pauses() }
@@ -160,21 +164,35 @@ impl<D: Send + 'static, V: Serves<D, C, M>, C: Send + 'static, M: 'static> Ancho
     }
 }
 
-#[inline(always)]
-fn dispatch<D: Send + 'static, V: Serves<D, C, M>, C: 'static, M>(
-    driver: &mut D,
-    cx: &mut Context<'_, D, V, C>,
-    frame: Frame<'_>,
-) -> Result<(), Error> {
-    let header = frame.header;
-    match V::TABLE.get(usize::from(header.vec_idx)) {
-        _ if header.kind == Kind::Abort => {
-            let request = RequestId { channel: cx.end.channel().id(), tag: header.tag };
-            cx.region.command(Command::Cancel(request));
-            V::channel_event(driver, cx, Event::Aborted(request));
-            Ok(())
-        }
-        Some(Some(entry)) => Ok((entry.backend)(driver, cx, frame)?),
-        _ => cx.end.channel().port().unknown_op(header),
+/// The general path for one frame. Says whether there was one.
+#[inline(never)]
+fn step<D: Send + 'static, V: Serves<D, C, M>, C: 'static, M>(rx: &mut Reading<'_>, is_paused: bool, driver: &mut D, cx: &mut Context<'_, D, V, C>) -> Result<bool, Box<Error>> {
+    if is_paused && !rx.port().is_closed_here() {
+        // Answers must still get through, since the running handlers may need them.
+        return Ok(rx.pass());
     }
+    let step = rx.next_call(|frame| {
+        if frame.header.kind != Kind::Abort {
+            return dispatch::<D, V, C, M>(driver, cx, frame).map_err(|fault| (*fault).into());
+        }
+        let request = RequestId { channel: cx.end.channel().id(), tag: frame.header.tag };
+        cx.region.command(Command::Cancel(request));
+        V::channel_event(driver, cx, Event::Aborted(request));
+        Ok(())
+    });
+    Ok(!matches!(step?, Step::Empty))
+}
+
+#[inline(always)]
+fn dispatch<D: Send + 'static, V: Serves<D, C, M>, C: 'static, M>(driver: &mut D, cx: &mut Context<'_, D, V, C>, frame: Frame<'_>) -> Result<(), Fault> {
+    match V::TABLE.get(usize::from(frame.header.vec_idx)) {
+        Some(Some(entry)) => (entry.backend)(driver, cx, frame.bytes, frame.handles),
+        _ => Ok(cx.end.channel().port().unknown_op(frame.header)?),
+    }
+}
+
+#[cold]
+fn fail(port: &Port, fault: Fault) -> Box<Error> {
+    port.close_with((*fault).into());
+    Box::new((*fault).into())
 }

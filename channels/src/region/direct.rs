@@ -53,22 +53,13 @@ pub(crate) fn is_near(port: &Port) -> bool {
     is_this_thread(port.peer.home.load(Relaxed))
 }
 
-/// Runs the handler with the caller's own arguments, if it can. Says whether it did.
+/// Takes the caller's own arguments and runs the handler with them, if it can.
 #[inline(always)]
-pub(crate) fn call_direct<O: Op>(port: &Port, size: &Size, args: &mut Args<'_, O>, tag: u32) -> bool {
-    // Moved out and back, so that a call which takes the ring never has to be put in memory.
-    let mut moved = Args(args.0.take());
-    look_up::<O>(port, *size, &mut moved, tag);
-    *args = moved;
-    args.0.is_none()
-}
-
-#[inline(never)]
-fn look_up<O: Op>(port: &Port, size: Size, args: &mut Args<'_, O>, tag: u32) {
+pub(crate) fn call_direct<O: Op>(port: &Port, size: &Size, args: &mut Args<'_, O>, tag: u32) {
     if let Some(target) = port.peer.target.get()
         && let Some(enter) = (target.stubs)(O::VEC_IDX).and_then(Stub::get::<Enter<O>>)
     {
-        enter(target, port, &size, args, tag);
+        enter(target, port, size, args, tag);
     }
 }
 

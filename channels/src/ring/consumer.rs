@@ -4,17 +4,16 @@ use std::marker::PhantomData;
 use std::ptr::NonNull;
 use std::sync::Arc;
 
-use super::{BUSY_STREAK, HOLD, LINE, Ring, Sharing, Staging, slot_len};
+use super::{HOLD, LINE, Place, Ring, STRETCH, Sharing, Staging, slot_len};
 use crate::sync::Ordering::{Acquire, Relaxed, Release};
 use crate::{Error, memory};
 
 pub(crate) struct Consumer<T> {
     ring: Arc<Ring>,
     /// Where the next slot starts.
-    position: u64,
+    next: Place,
     /// `HOLD` or 0.
     hold: u64,
-    streak: u8,
     staging: Staging,
     cargo: PhantomData<T>,
 }
@@ -30,7 +29,7 @@ pub(crate) struct Slot<'a, T> {
 
 impl<T> Consumer<T> {
     pub(super) fn new(ring: Arc<Ring>, position: u64) -> Self {
-        Self { ring, position, hold: 0, streak: 0, staging: Staging::default(), cargo: PhantomData }
+        Self { next: Place::new(&ring, position, usize::MAX), ring, hold: 0, staging: Staging::default(), cargo: PhantomData }
     }
 
     pub(crate) fn ring(&self) -> &Arc<Ring> {
@@ -40,7 +39,7 @@ impl<T> Consumer<T> {
     /// Whether [`pop`](Self::pop) has something to give.
     #[inline(always)]
     pub(crate) fn is_ready(&self) -> bool {
-        self.ring.word(self.position).load(Relaxed).to_ne_bytes()[7] == self.ring.mark(self.position)
+        self.next.word(&self.ring).load(Relaxed).to_ne_bytes()[7] == self.next.mark
     }
 
     /// Asks the producer to send no new work beyond the room it already knows of. It takes effect
@@ -58,25 +57,42 @@ impl<T> Consumer<T> {
 
     #[inline(always)]
     fn free(&self) {
-        self.ring.head.store(self.position | self.hold, Release); // weaken: free
+        self.ring.head.store(self.next.position | self.hold, Release); // weaken: free
         self.ring.room.notify();
     }
 
     /// The first word of the next slot, if it is committed.
     #[inline(always)]
     fn committed(&self) -> Option<[u8; 8]> {
-        let word = self.ring.word(self.position).load(Acquire).to_ne_bytes(); // weaken: poll
-        (word[7] == self.ring.mark(self.position)).then_some(word)
+        let word = self.next.word(&self.ring).load(Acquire).to_ne_bytes(); // weaken: poll
+        (word[7] == self.next.mark).then_some(word)
+    }
+
+    /// Takes the next slot if it has no handles, needs no decision, and `accept` makes something of its frame.
+    #[inline(always)]
+    pub(crate) fn pop_quickly<A>(&mut self, accept: impl FnOnce(&[u8]) -> Option<A>) -> Option<(Slot<'_, T>, A)> {
+        let word = self.committed()?;
+        let (len, bytes) = (u32::from_ne_bytes([word[0], word[1], word[2], word[3]]) as usize, self.next.line);
+        if word[6] != 0 || len < 8 || len > self.next.clear || slot_len(len, 0) >= self.next.clear {
+            return None;
+        }
+        self.ring.touch(self.next.position, slot_len(len, 0), false);
+        // SAFETY: the slot is committed and lies in the ring. Nothing is clear if the peer is untrusted.
+        let accepted = accept(unsafe { std::slice::from_raw_parts(bytes.as_ptr(), len) })?;
+        // SAFETY: the size was just checked.
+        unsafe { self.next.advance(slot_len(len, 0)) };
+        Some((Slot { consumer: self, bytes, len, handles: 0 }, accepted))
     }
 
     /// Takes the next slot. On the heap, the values in its handle lines move to `cargo`.
     #[inline(always)]
     pub(crate) fn pop(&mut self, cargo: &mut Vec<T>) -> Result<Option<Slot<'_, T>>, Error> {
         let Some(mut word) = self.committed() else { return Ok(None) };
+        let before = self.next.position;
         if word[..4] == [0; 4] {
             word = self.wrap()?;
         }
-        let (ring, position) = (&*self.ring, self.position);
+        let (ring, position) = (&*self.ring, self.next.position);
         let (len, handles) = (u32::from_ne_bytes([word[0], word[1], word[2], word[3]]) as usize, usize::from(word[6]));
         let size = slot_len(len.min(1 << 30), handles);
         if len < 8 || size > ring.max_slot() || size > ring.capacity - ring.offset(position) {
@@ -84,9 +100,8 @@ impl<T> Consumer<T> {
         }
         ring.touch(position, size, false);
         let mut bytes = ring.line(position);
-        self.position = position.wrapping_add(size as u64);
-        self.streak = self.streak.wrapping_add(1);
-        if self.streak.is_multiple_of(BUSY_STREAK) {
+        self.next = Place::new(ring, position.wrapping_add(size as u64), usize::MAX);
+        if before / STRETCH != self.next.position / STRETCH {
             ring.frames.consider_polling();
         }
         match ring.sharing {
@@ -104,7 +119,8 @@ impl<T> Consumer<T> {
     /// Follows a skip. The slot at the start of the ring was committed before it.
     #[cold]
     fn wrap(&mut self) -> Result<[u8; 8], Error> {
-        self.position = self.position.wrapping_add((self.ring.capacity - self.ring.offset(self.position)) as u64);
+        let (ring, position) = (&*self.ring, self.next.position);
+        self.next = Place::new(ring, position.wrapping_add((ring.capacity - ring.offset(position)) as u64), usize::MAX);
         self.committed().ok_or(Error::Protocol("the ring skips to a slot that is not committed"))
     }
 
@@ -169,7 +185,7 @@ impl<T> Drop for Slot<'_, T> {
     #[inline(always)]
     fn drop(&mut self) {
         let size = slot_len(self.len, self.handles);
-        self.consumer.ring.touch(self.consumer.position.wrapping_sub(size as u64), size, false);
+        self.consumer.ring.touch(self.consumer.next.position.wrapping_sub(size as u64), size, false);
         self.consumer.free();
     }
 }

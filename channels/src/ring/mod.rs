@@ -44,10 +44,11 @@ pub(crate) const LINE: usize = 64;
 pub(crate) const CONTROL: usize = 512;
 /// In the head: the consumer wants no new work.
 const HOLD: u64 = 1;
-/// How many slots pass between calls to [`Signal::consider_polling`].
-const BUSY_STREAK: u8 = 128;
+/// How many bytes pass between calls to [`Signal::consider_polling`].
+const STRETCH: u64 = 32 << 10;
 
 /// What both sides of a ring share.
+#[repr(align(128))]
 pub(crate) struct Ring {
     pub(crate) frames: Signal,
     pub(crate) room: Signal,
@@ -162,6 +163,49 @@ impl Ring {
         for (_, cell) in &self.shadow[self.offset(_position) / LINE..][.._len / LINE] {
             if _write { cell.with_mut(|_| ()) } else { cell.with(|_| ()) }
         }
+    }
+}
+
+/// A position in a ring, with what the fast paths need to know of it.
+struct Place {
+    position: u64,
+    /// The address of the line there.
+    line: NonNull<u8>,
+    /// The bytes from there to the next point where the general path must take over. The ring does
+    /// not wrap within them.
+    clear: usize,
+    /// The mark of this lap.
+    mark: u8,
+}
+
+// SAFETY: it points into a ring that its owner keeps alive, and gives no access by itself.
+unsafe impl Send for Place {}
+
+impl Place {
+    /// At most `limit` bytes will be clear.
+    fn new(ring: &Ring, position: u64, limit: usize) -> Self {
+        let clear = limit.min(ring.capacity - ring.offset(position)).min((STRETCH - position % STRETCH) as usize);
+        let clear = if ring.sharing == Sharing::Untrusted { 0 } else { clear };
+        Self { position, line: ring.line(position), clear, mark: ring.mark(position) }
+    }
+
+    /// # Safety
+    /// `size` is a multiple of a line, and less than `clear`.
+    #[inline(always)]
+    unsafe fn advance(&mut self, size: usize) {
+        // SAFETY: that stays inside the ring.
+        self.line = unsafe { self.line.add(size) };
+        (self.position, self.clear) = (self.position.wrapping_add(size as u64), self.clear - size);
+    }
+
+    /// The first word of the line here.
+    #[inline(always)]
+    fn word<'a>(&self, _ring: &'a Ring) -> &'a AtomicU64 {
+        #[cfg(loom)]
+        return _ring.word(self.position);
+        #[cfg(not(loom))]
+        // SAFETY: as in `Ring::word`.
+        unsafe { self.line.cast().as_ref() }
     }
 }
 

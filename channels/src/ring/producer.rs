@@ -4,19 +4,18 @@ use std::marker::PhantomData;
 use std::ptr::NonNull;
 use std::sync::Arc;
 
-use super::{BUSY_STREAK, HOLD, LINE, Ring, Sharing, Staging, slot_len};
+use super::{HOLD, LINE, Place, Ring, STRETCH, Sharing, Staging, slot_len};
 use crate::sync::Ordering::{Acquire, Relaxed, Release};
 use crate::{Error, memory};
 
 pub(crate) struct Producer<T> {
     ring: Arc<Ring>,
     /// Where the next slot starts.
-    tail: u64,
+    tail: Place,
     /// How far the ring is known to be free.
     free: u64,
     /// How far it was free when the consumer last wanted new work.
     welcome: u64,
-    streak: u8,
     staging: Staging,
     cargo: PhantomData<T>,
 }
@@ -30,6 +29,8 @@ pub(crate) struct Reservation<'a, T> {
     position: u64,
     len: usize,
     handles: u8,
+    /// Whether the slot is at the tail, and it and the word after it are clear.
+    is_quick: bool,
 }
 
 #[inline(always)]
@@ -40,7 +41,7 @@ fn reaches(limit: u64, position: u64) -> bool {
 impl<T> Producer<T> {
     pub(super) fn new(ring: Arc<Ring>, tail: u64) -> Self {
         let free = tail.wrapping_add(ring.capacity as u64);
-        Self { ring, tail, free, welcome: free, streak: 0, staging: Staging::default(), cargo: PhantomData }
+        Self { tail: Place::new(&ring, tail, ring.max_slot()), ring, free, welcome: free, staging: Staging::default(), cargo: PhantomData }
     }
 
     pub(crate) fn ring(&self) -> &Arc<Ring> {
@@ -50,19 +51,29 @@ impl<T> Producer<T> {
     /// Whether the consumer has dealt with everything sent.
     #[inline]
     pub(crate) fn is_drained(&self) -> bool {
-        self.ring.head.load(Acquire) == self.tail
+        self.ring.head.load(Acquire) == self.tail.position
+    }
+
+    /// As [`reserve`](Self::reserve) with no handles, if that needs no decision.
+    #[inline(always)]
+    pub(crate) fn reserve_quickly(&mut self, len: usize) -> Option<Reservation<'_, T>> {
+        let Place { position, line, clear, .. } = self.tail;
+        if len < 8 || len > clear || slot_len(len, 0) >= clear {
+            return None;
+        }
+        self.ring.touch(position, slot_len(len, 0), true);
+        Some(Reservation { producer: self, bytes: line, position, len, handles: 0, is_quick: true })
     }
 
     /// Finds room for a frame of `len` bytes. Only an `urgent` one may pass a hold.
-    #[inline(always)]
     pub(crate) fn reserve(&mut self, len: usize, handles: u8, urgent: bool) -> Result<Reservation<'_, T>, Error> {
         let ring = &*self.ring;
         let size = slot_len(len.min(1 << 30), handles.into());
         if size > ring.max_slot() || len < 8 {
             return Err(Error::TooLarge { size: len + usize::from(handles) * LINE, limit: ring.max_slot() });
         }
-        let left = ring.capacity - ring.offset(self.tail);
-        let position = if size <= left { self.tail } else { self.tail.wrapping_add(left as u64) };
+        let left = ring.capacity - ring.offset(self.tail.position);
+        let position = if size <= left { self.tail.position } else { self.tail.position.wrapping_add(left as u64) };
         let end = position.wrapping_add(size as u64);
         if !reaches(if urgent { self.free } else { self.welcome }, end) {
             self.look_for_room(end, urgent)?;
@@ -72,7 +83,7 @@ impl<T> Producer<T> {
             Sharing::Untrusted => self.stage(size),
             _ => self.ring.line(position),
         };
-        Ok(Reservation { producer: self, bytes, position, len, handles })
+        Ok(Reservation { producer: self, bytes, position, len, handles, is_quick: false })
     }
 
     #[inline(never)]
@@ -84,7 +95,7 @@ impl<T> Producer<T> {
     fn look_for_room(&mut self, end: u64, urgent: bool) -> Result<(), Error> {
         let word = self.ring.head.load(Acquire); // weaken: room
         let (head, capacity) = (word & !HOLD, self.ring.capacity as u64);
-        if self.tail.wrapping_sub(head) > capacity || !head.is_multiple_of(LINE as u64) {
+        if self.tail.position.wrapping_sub(head) > capacity || !head.is_multiple_of(LINE as u64) {
             return Err(Error::Protocol("the ring's head is outside the slots in use"));
         }
         self.free = head.wrapping_add(capacity);
@@ -137,17 +148,15 @@ impl<T> Reservation<'_, T> {
 
     #[inline(always)]
     fn publish(self, detail: [u8; 2]) {
-        let Self { producer, bytes, position, len, handles } = self;
-        let (ring, size) = (&*producer.ring, slot_len(len, handles.into()));
-        let end = position.wrapping_add(size as u64);
+        let Self { producer, bytes, position, len, handles, is_quick } = self;
+        let (ring, size, old) = (&*producer.ring, slot_len(len, handles.into()), producer.tail.position);
+        let (first, mark) = if is_quick { (producer.tail.word(ring), producer.tail.mark) } else { (ring.word(position), ring.mark(position)) };
         let [a, b, c, d] = (len as u32).to_ne_bytes();
-        let word = [a, b, c, d, detail[0], detail[1], handles, ring.mark(position)];
-        if ring.sharing == Sharing::Untrusted {
+        let word = [a, b, c, d, detail[0], detail[1], handles, mark];
+        if !is_quick && ring.sharing == Sharing::Untrusted {
             // SAFETY: the staged slot has `size` bytes, as has the reserved one, and by invariant 4
             // all access to that is atomic.
-            unsafe {
-                memory::copy_in(std::slice::from_raw_parts(bytes.add(8).as_ptr(), size - 8), ring.line(position).add(8))
-            };
+            unsafe { memory::copy_in(std::slice::from_raw_parts(bytes.add(8).as_ptr(), size - 8), ring.line(position).add(8)) };
         }
         #[cfg(loom)]
         // SAFETY: loom runs one thread at a time, and polls the shadow rather than these bytes.
@@ -158,18 +167,28 @@ impl<T> Reservation<'_, T> {
             }
         }
         ring.touch(position, size, true);
-        let next = ring.word(end);
-        if next.load(Relaxed).to_ne_bytes()[7] == ring.mark(end) {
+        if is_quick {
+            // SAFETY: `reserve_quickly` has checked the size.
+            unsafe { producer.tail.advance(size) };
+        } else {
+            let end = position.wrapping_add(size as u64);
+            // A slot that is larger than half the ring must never count as clear.
+            let welcome = (producer.welcome.wrapping_sub(end) as i64).clamp(0, ring.max_slot() as i64);
+            producer.tail = Place::new(ring, end, welcome as usize);
+        }
+        let next = producer.tail.word(ring);
+        if next.load(Relaxed).to_ne_bytes()[7] == producer.tail.mark {
             next.store(0, Relaxed); // weaken: stale
         }
-        ring.word(position).store(u64::from_ne_bytes(word), Release); // weaken: commit
-        if position != producer.tail {
-            let skip = u64::from_ne_bytes([0, 0, 0, 0, 0, 0, 0, ring.mark(producer.tail)]);
-            ring.word(producer.tail).store(skip, Release); // weaken: skip
+        first.store(u64::from_ne_bytes(word), Release); // weaken: commit
+        if is_quick {
+            return;
         }
-        producer.tail = end;
-        producer.streak = producer.streak.wrapping_add(1);
-        if producer.streak.is_multiple_of(BUSY_STREAK) {
+        if position != old {
+            let skip = u64::from_ne_bytes([0, 0, 0, 0, 0, 0, 0, ring.mark(old)]);
+            ring.word(old).store(skip, Release); // weaken: skip
+        }
+        if old / STRETCH != producer.tail.position / STRETCH {
             ring.room.consider_polling();
         }
     }

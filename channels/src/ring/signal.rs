@@ -180,7 +180,7 @@ impl Signal {
     }
 
     /// Tells the notifier to stop fencing, unless the waiter has slept since the last call. The
-    /// waiter calls it every few hundred frames, which bounds the share of time in heavy barriers.
+    /// waiter calls it after each long stretch of frames, which bounds the share of time in heavy barriers.
     #[cold]
     pub(crate) fn consider_polling(&self) {
         if self.slept.load(Relaxed) {

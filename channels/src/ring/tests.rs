@@ -8,14 +8,13 @@ use super::{Consumer, LINE, Producer, on_heap};
 use crate::Error;
 
 fn push<T>(producer: &mut Producer<T>, len: usize, byte: u8) -> Result<(), Error> {
-    let mut slot = producer.reserve(len, 0, false)?;
-    slot.body().fill(byte);
-    slot.commit([0, 0]);
-    Ok(())
+    let fill = |mut slot: super::Reservation<'_, T>| (slot.body().fill(byte), slot.commit([0, 0])).0;
+    producer.reserve_quickly(len).map(fill).map_or_else(|| producer.reserve(len, 0, false).map(fill), Ok)
 }
 
 fn pop<T>(consumer: &mut Consumer<T>) -> Option<Vec<u8>> {
-    consumer.pop(&mut Vec::new()).unwrap().map(|slot| slot.frame()[8..].to_vec())
+    let quick = consumer.pop_quickly(|_| Some(())).map(|(slot, ())| slot.frame()[8..].to_vec());
+    quick.or_else(|| consumer.pop(&mut Vec::new()).unwrap().map(|slot| slot.frame()[8..].to_vec()))
 }
 
 #[test]

@@ -4,7 +4,6 @@ pub(crate) mod barrier;
 #[allow(unsafe_code)]
 mod lock;
 pub(crate) mod mailbox;
-mod try_mutex;
 mod waiters;
 
 #[cfg(not(loom))]

@@ -3,14 +3,14 @@
 use std::collections::VecDeque;
 use std::task::Waker;
 
-/// A future's place in a queue. It keeps the place if it is woken in vain.
+/// A future's place in a queue, or 0. It keeps the place if it is woken in vain.
 #[derive(Debug, Default)]
-pub(crate) struct Ticket(Option<u64>);
+pub(crate) struct Ticket(u64);
 
 impl Ticket {
     #[inline(always)]
     pub(crate) fn is_issued(&self) -> bool {
-        self.0.is_some()
+        self.0 != 0
     }
 }
 
@@ -23,8 +23,11 @@ pub(crate) struct Waiters {
 
 impl Waiters {
     pub(crate) fn join(&mut self, ticket: &mut Ticket, waker: &Waker) {
-        self.issued += 1;
-        let number = *ticket.0.get_or_insert(self.issued);
+        if !ticket.is_issued() {
+            self.issued += 1;
+            ticket.0 = self.issued;
+        }
+        let number = ticket.0;
         match self.queue.binary_search_by_key(&number, |(number, _)| *number) {
             Ok(at) => self.queue[at].1.clone_from(waker),
             Err(at) => self.queue.insert(at, (number, waker.clone())),
@@ -33,7 +36,7 @@ impl Waiters {
 
     /// Gives up a place. Its holder may already have been woken.
     pub(crate) fn leave(&mut self, ticket: &mut Ticket) {
-        let Some(number) = ticket.0.take() else { return };
+        let number = std::mem::take(&mut ticket.0);
         if let Ok(at) = self.queue.binary_search_by_key(&number, |(number, _)| *number) {
             self.queue.remove(at);
         }
@@ -44,6 +47,7 @@ impl Waiters {
         self.queue.pop_front().map(|(_, waker)| waker)
     }
 
+    #[inline(always)]
     pub(crate) fn len(&self) -> usize {
         self.queue.len()
     }
