@@ -72,7 +72,7 @@ mod sync;
 mod wait;
 
 #[cfg(feature = "rkyv")]
-pub use archive::Archive;
+pub use archive::{Archivable, Archive};
 /// Put this on an implementation of an `Async…Handler` trait.
 pub use async_trait::async_trait;
 pub use buf::{Buf, Pool, PoolBuilder, Take};
@@ -102,4 +102,15 @@ pub mod __private {
     };
     pub use crate::port::Frame;
     pub use crate::region::Entry;
+}
+
+/// Runs the examples in the manual.
+#[cfg(all(doctest, udi_linux))]
+mod manual {
+    #[doc = include_str!("../../README.md")]
+    struct Readme;
+    #[doc = include_str!("../../docs/tutorial.md")]
+    struct Tutorial;
+    #[doc = include_str!("../../docs/metalanguages.md")]
+    struct Metalanguages;
 }

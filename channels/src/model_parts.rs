@@ -51,7 +51,8 @@ impl Reader {
     /// The next frame, after its first word.
     pub fn pop(&mut self) -> Option<Vec<u8>> {
         let quick = self.0.pop_quickly(|_| Some(())).map(|(slot, ())| slot.frame()[8..].to_vec());
-        quick.or_else(|| self.0.pop(&mut Vec::new()).expect("the ring is broken").map(|slot| slot.frame()[8..].to_vec()))
+        quick
+            .or_else(|| self.0.pop(&mut Vec::new()).expect("the ring is broken").map(|slot| slot.frame()[8..].to_vec()))
     }
 
     /// Has `waker` woken at the next frame.

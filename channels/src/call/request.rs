@@ -108,7 +108,11 @@ impl<'a, O: Request, F: Fill> Call<'a, O, F> {
     }
 
     #[inline(always)]
-    fn block<R>(&mut self, limit: Option<Duration>, reader: &mut Option<impl FnOnce(View<'_, O::Ack>) -> R>) -> Result<R, O::Error> {
+    fn block<R>(
+        &mut self,
+        limit: Option<Duration>,
+        reader: &mut Option<impl FnOnce(View<'_, O::Ack>) -> R>,
+    ) -> Result<R, O::Error> {
         match self.look(reader) {
             Look::Found(answer) => answer,
             look => self.block_generally(limit, matches!(look, Look::Other), reader),
@@ -116,12 +120,23 @@ impl<'a, O: Request, F: Fill> Call<'a, O, F> {
     }
 
     #[inline(never)]
-    fn block_generally<R>(&mut self, limit: Option<Duration>, mut may_spin: bool, reader: &mut Option<impl FnOnce(View<'_, O::Ack>) -> R>) -> Result<R, O::Error> {
-        region::block(self.port, limit, |waker| self.poll_generally(waker, Sleeper::Thread, std::mem::replace(&mut may_spin, true), reader))?
+    fn block_generally<R>(
+        &mut self,
+        limit: Option<Duration>,
+        mut may_spin: bool,
+        reader: &mut Option<impl FnOnce(View<'_, O::Ack>) -> R>,
+    ) -> Result<R, O::Error> {
+        region::block(self.port, limit, |waker| {
+            self.poll_generally(waker, Sleeper::Thread, std::mem::replace(&mut may_spin, true), reader)
+        })?
     }
 
     #[inline(always)]
-    fn poll_with<R>(&mut self, waker: &Waker, reader: &mut Option<impl FnOnce(View<'_, O::Ack>) -> R>) -> Poll<Result<R, O::Error>> {
+    fn poll_with<R>(
+        &mut self,
+        waker: &Waker,
+        reader: &mut Option<impl FnOnce(View<'_, O::Ack>) -> R>,
+    ) -> Poll<Result<R, O::Error>> {
         if let State::Fresh(tag) = self.state
             && self.port.should_yield(tag)
         {
@@ -150,7 +165,13 @@ impl<'a, O: Request, F: Fill> Call<'a, O, F> {
     }
 
     #[inline(never)]
-    fn poll_generally<R>(&mut self, waker: &Waker, sleeper: Sleeper, may_spin: bool, reader: &mut Option<impl FnOnce(View<'_, O::Ack>) -> R>) -> Poll<Result<R, O::Error>> {
+    fn poll_generally<R>(
+        &mut self,
+        waker: &Waker,
+        sleeper: Sleeper,
+        may_spin: bool,
+        reader: &mut Option<impl FnOnce(View<'_, O::Ack>) -> R>,
+    ) -> Poll<Result<R, O::Error>> {
         if matches!(self.state, State::Unsent) {
             std::task::ready!(self.poll_send(waker));
         }
@@ -177,9 +198,9 @@ impl<'a, O: Request, F: Fill> Call<'a, O, F> {
                 Poll::Ready(Ok(Some(tag))) => break State::Fresh(tag),
                 Poll::Ready(Ok(None)) => std::task::ready!(port.poll_entry(for_entry, waker)),
                 Poll::Ready(Err(error)) => {
- self.failure = Some(error.into());
- break State::Done;
- }
+                    self.failure = Some(error.into());
+                    break State::Done;
+                }
                 Poll::Pending => {
                     port.leave_entry_queue(for_entry);
                     return Poll::Pending;

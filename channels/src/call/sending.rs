@@ -95,7 +95,11 @@ impl<'a, O: Received, F: Fill> Sending<'a, O, F> {
 }
 
 #[inline(never)]
-fn block<O: Received, F: Fill>(port: &Port, call: &mut Outgoing<'_, O, F>, limit: Option<Duration>) -> Result<(), Error> {
+fn block<O: Received, F: Fill>(
+    port: &Port,
+    call: &mut Outgoing<'_, O, F>,
+    limit: Option<Duration>,
+) -> Result<(), Error> {
     let mut ticket = Ticket::default();
     let sent = region::block(port, limit, |waker| port.poll_room(&mut ticket, waker, || attempt(port, call)));
     port.leave_room_queue(&mut ticket);

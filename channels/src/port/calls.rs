@@ -28,7 +28,9 @@ enum State {
     Free,
     Sent,
     /// The caller sleeps, and says whether it relies on the port to read the ring.
-    Awaited { relies: bool },
+    Awaited {
+        relies: bool,
+    },
     /// The caller has gone. The entry is freed when the answer comes.
     Orphaned,
     Answered,
@@ -100,7 +102,9 @@ impl Calls {
 
     pub(super) fn why_shut(&self) -> Option<Error> {
         let is_exhausted = self.free == NONE && self.entries.len() > INDEX as usize;
-        self.ended.clone().or(is_exhausted.then_some(Error::Invalid("more than four million answers have not been collected")))
+        self.ended
+            .clone()
+            .or(is_exhausted.then_some(Error::Invalid("more than four million answers have not been collected")))
     }
 
     /// Gives the entry's waker, to be woken or dropped outside the lock.

@@ -12,7 +12,8 @@ use super::{Frame, Payload, Port, Reading, Rx, count, flag};
 use crate::sync::Ordering::{Acquire, Relaxed};
 
 /// Any of these sends a writer down the general path.
-pub(super) const UNUSUAL: u32 = flag::CLOSED | flag::ENDED | flag::CUT | flag::SPILLED | flag::PEER_OLDER | flag::TAPPED;
+pub(super) const UNUSUAL: u32 =
+    flag::CLOSED | flag::ENDED | flag::CUT | flag::SPILLED | flag::PEER_OLDER | flag::TAPPED;
 /// And any of these a reader.
 const UNUSUAL_TO_READ: u32 = flag::CLOSED | flag::ENDED | flag::CUT | flag::TAPPED | flag::COUNTED | flag::STORED;
 
@@ -74,7 +75,11 @@ impl Reading<'_> {
     }
 
     #[inline(always)]
-    fn take_quickly<R>(&mut self, wanted: impl FnOnce(&Header) -> bool, take: impl FnOnce(Frame<'_>) -> R) -> Option<R> {
+    fn take_quickly<R>(
+        &mut self,
+        wanted: impl FnOnce(&Header) -> bool,
+        take: impl FnOnce(Frame<'_>) -> R,
+    ) -> Option<R> {
         let (port, Rx { consumer, handles, .. }) = (self.after.port, &mut *self.rx);
         if port.has(UNUSUAL_TO_READ) {
             return None;

@@ -111,7 +111,14 @@ impl Port {
 
     /// Looks for the answer to `tag`, and lends it to `read`. Once `read` is called, or an error
     /// is returned, the entry is gone.
-    pub(crate) fn poll_answer<R>(&self, tag: u32, waker: &Waker, sleeper: Sleeper, mut may_spin: bool, read: &mut dyn FnMut(Frame<'_>) -> R) -> Poll<Result<R, Error>> {
+    pub(crate) fn poll_answer<R>(
+        &self,
+        tag: u32,
+        waker: &Waker,
+        sleeper: Sleeper,
+        mut may_spin: bool,
+        read: &mut dyn FnMut(Frame<'_>) -> R,
+    ) -> Poll<Result<R, Error>> {
         let mut is_watching = false;
         if !self.has(flag::SERVED)
             && let Some(mut rx) = self.read()
@@ -239,8 +246,7 @@ impl Port {
     /// Says whether one was owed.
     #[inline(always)]
     pub(crate) fn repay(&self) -> bool {
-        !self.has(flag::COUNTED)
-            || self.owed.fetch_update(AcqRel, Acquire, |owed| owed.checked_sub(1)).is_ok()
+        !self.has(flag::COUNTED) || self.owed.fetch_update(AcqRel, Acquire, |owed| owed.checked_sub(1)).is_ok()
     }
 }
 

@@ -38,7 +38,12 @@ impl<D: Send + 'static, V: OpsVector, C: Send + 'static> Entry<D, V, C> {
     }
 }
 
-fn backend<O: Handled<D, C, M>, D, C, M>(driver: &mut D, cx: &mut Context<'_, D, O::Vector, C>, bytes: &[u8], handles: &mut Handles) -> Result<(), Fault> {
+fn backend<O: Handled<D, C, M>, D, C, M>(
+    driver: &mut D,
+    cx: &mut Context<'_, D, O::Vector, C>,
+    bytes: &[u8],
+    handles: &mut Handles,
+) -> Result<(), Fault> {
     let header = Header::read(bytes, Abi::HOST)?;
     O::handle(driver, cx, decode::<O>(Frame { header, bytes, handles })?, header.tag);
     Ok(())
@@ -134,7 +139,8 @@ impl<D: Send + 'static, V: Serves<D, C, M>, C: Send + 'static, M: 'static> Ancho
         while done < BATCH {
             // Only async handlers count against the quota.
             let is_paused = TypeId::of::<M>() == TypeId::of::<Async>() && cx.quota.is_some_and(Quota::is_spent);
-            let quick = if is_paused { None } else { rx.call_quickly(|frame| dispatch::<D, V, C, M>(driver, &mut cx, frame)) };
+            let quick =
+                if is_paused { None } else { rx.call_quickly(|frame| dispatch::<D, V, C, M>(driver, &mut cx, frame)) };
             let step = match quick {
                 Some(Ok(())) => Ok(true),
                 Some(Err(fault)) => Err(fail(port, fault)),
@@ -166,7 +172,12 @@ impl<D: Send + 'static, V: Serves<D, C, M>, C: Send + 'static, M: 'static> Ancho
 
 /// The general path for one frame. Says whether there was one.
 #[inline(never)]
-fn step<D: Send + 'static, V: Serves<D, C, M>, C: 'static, M>(rx: &mut Reading<'_>, is_paused: bool, driver: &mut D, cx: &mut Context<'_, D, V, C>) -> Result<bool, Box<Error>> {
+fn step<D: Send + 'static, V: Serves<D, C, M>, C: 'static, M>(
+    rx: &mut Reading<'_>,
+    is_paused: bool,
+    driver: &mut D,
+    cx: &mut Context<'_, D, V, C>,
+) -> Result<bool, Box<Error>> {
     if is_paused && !rx.port().is_closed_here() {
         // Answers must still get through, since the running handlers may need them.
         return Ok(rx.pass());
@@ -184,7 +195,11 @@ fn step<D: Send + 'static, V: Serves<D, C, M>, C: 'static, M>(rx: &mut Reading<'
 }
 
 #[inline(always)]
-fn dispatch<D: Send + 'static, V: Serves<D, C, M>, C: 'static, M>(driver: &mut D, cx: &mut Context<'_, D, V, C>, frame: Frame<'_>) -> Result<(), Fault> {
+fn dispatch<D: Send + 'static, V: Serves<D, C, M>, C: 'static, M>(
+    driver: &mut D,
+    cx: &mut Context<'_, D, V, C>,
+    frame: Frame<'_>,
+) -> Result<(), Fault> {
     match V::TABLE.get(usize::from(frame.header.vec_idx)) {
         Some(Some(entry)) => (entry.backend)(driver, cx, frame.bytes, frame.handles),
         _ => Ok(cx.end.channel().port().unknown_op(frame.header)?),

@@ -29,7 +29,13 @@ pub(crate) struct Slot<'a, T> {
 
 impl<T> Consumer<T> {
     pub(super) fn new(ring: Arc<Ring>, position: u64) -> Self {
-        Self { next: Place::new(&ring, position, usize::MAX), ring, hold: 0, staging: Staging::default(), cargo: PhantomData }
+        Self {
+            next: Place::new(&ring, position, usize::MAX),
+            ring,
+            hold: 0,
+            staging: Staging::default(),
+            cargo: PhantomData,
+        }
     }
 
     pub(crate) fn ring(&self) -> &Arc<Ring> {

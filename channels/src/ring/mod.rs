@@ -205,7 +205,9 @@ impl Place {
         return _ring.word(self.position);
         #[cfg(not(loom))]
         // SAFETY: as in `Ring::word`.
-        unsafe { self.line.cast().as_ref() }
+        unsafe {
+            self.line.cast().as_ref()
+        }
     }
 }
 

@@ -41,7 +41,14 @@ fn reaches(limit: u64, position: u64) -> bool {
 impl<T> Producer<T> {
     pub(super) fn new(ring: Arc<Ring>, tail: u64) -> Self {
         let free = tail.wrapping_add(ring.capacity as u64);
-        Self { tail: Place::new(&ring, tail, ring.max_slot()), ring, free, welcome: free, staging: Staging::default(), cargo: PhantomData }
+        Self {
+            tail: Place::new(&ring, tail, ring.max_slot()),
+            ring,
+            free,
+            welcome: free,
+            staging: Staging::default(),
+            cargo: PhantomData,
+        }
     }
 
     pub(crate) fn ring(&self) -> &Arc<Ring> {
@@ -150,13 +157,19 @@ impl<T> Reservation<'_, T> {
     fn publish(self, detail: [u8; 2]) {
         let Self { producer, bytes, position, len, handles, is_quick } = self;
         let (ring, size, old) = (&*producer.ring, slot_len(len, handles.into()), producer.tail.position);
-        let (first, mark) = if is_quick { (producer.tail.word(ring), producer.tail.mark) } else { (ring.word(position), ring.mark(position)) };
+        let (first, mark) = if is_quick {
+            (producer.tail.word(ring), producer.tail.mark)
+        } else {
+            (ring.word(position), ring.mark(position))
+        };
         let [a, b, c, d] = (len as u32).to_ne_bytes();
         let word = [a, b, c, d, detail[0], detail[1], handles, mark];
         if !is_quick && ring.sharing == Sharing::Untrusted {
             // SAFETY: the staged slot has `size` bytes, as has the reserved one, and by invariant 4
             // all access to that is atomic.
-            unsafe { memory::copy_in(std::slice::from_raw_parts(bytes.add(8).as_ptr(), size - 8), ring.line(position).add(8)) };
+            unsafe {
+                memory::copy_in(std::slice::from_raw_parts(bytes.add(8).as_ptr(), size - 8), ring.line(position).add(8))
+            };
         }
         #[cfg(loom)]
         // SAFETY: loom runs one thread at a time, and polls the shadow rather than these bytes.

@@ -136,7 +136,8 @@ impl Gate {
     }
 
     fn is_held_by(&self, state: &State, me: u64) -> bool {
-        state.holder == me || state.owners.iter().zip(&self.marks).any(|(owner, mark)| *owner == me && mark.load(Relaxed))
+        state.holder == me
+            || state.owners.iter().zip(&self.marks).any(|(owner, mark)| *owner == me && mark.load(Relaxed))
     }
 
     /// Gets in, unless this thread is in already or would have to wait and may not. Gives its mark

@@ -20,4 +20,6 @@ mod walk;
 pub use build::LayoutBuf;
 pub use code::Code;
 pub use parse::{Element, Layout, LayoutError, LayoutFault, MAX_DEPTH, MAX_LEN, MAX_SIZE, Preserve};
-pub use walk::{Cursor, Extent};
+#[doc(hidden)]
+pub use walk::Cursor;
+pub use walk::Extent;

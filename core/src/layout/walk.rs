@@ -96,7 +96,7 @@ impl<'a> Layout<'a> {
     }
 
     /// Each top-level element with its offset, placing from `cursor`.
-    pub fn placed(self, mut cursor: Cursor, abi: Abi) -> impl Iterator<Item = (Element<'a>, usize)> {
+    pub(crate) fn placed(self, mut cursor: Cursor, abi: Abi) -> impl Iterator<Item = (Element<'a>, usize)> {
         self.elements().map(move |element| (element, cursor.place(element.extent(abi))))
     }
 }

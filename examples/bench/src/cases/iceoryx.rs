@@ -3,6 +3,7 @@
 use std::fmt::Debug;
 use std::hint::spin_loop;
 use std::io::{BufRead, BufReader};
+use std::mem::MaybeUninit;
 use std::process::Stdio;
 
 use iceoryx2::prelude::{
@@ -58,38 +59,38 @@ fn with_server<K>(role: &str, expected: u64, run: impl FnOnce(&Node<ipc::Service
     time
 }
 
-pub(super) fn stream_64() -> f64 {
-    with_server("words", sum_of_words(total(CALLS)), |node, name| {
-        let publisher = topic::<Words>(node, name)
+/// A sample reaches nobody if the buffer fills before the subscriber has first looked at it, so
+/// then it is sent again.
+fn publish<T: Debug + ZeroCopySend>(
+    role: &str,
+    expected: u64,
+    write: impl Fn(&mut MaybeUninit<T>, u64) -> &mut T,
+) -> f64 {
+    with_server(role, expected, |node, name| {
+        let builder = topic::<T>(node, name);
+        let publisher = builder
             .publisher_builder()
             .backpressure_strategy(BackpressureStrategy::RetryUntilDelivered)
             .create()
             .unwrap();
-        (
-            time_each(CALLS, |number| {
-                assert_eq!(publisher.loan_uninit().unwrap().write_payload(words(number)).send().unwrap(), 1)
-            }),
-            publisher,
-        )
+        let attempt = |number| {
+            let mut sample = publisher.loan_uninit().unwrap();
+            write(sample.payload_mut(), number);
+            #[allow(unsafe_code)]
+            // SAFETY: both callers' `write` fill the whole payload, in place.
+            unsafe { sample.assume_init() }.send().unwrap()
+        };
+        let send = |number| while attempt(number) == 0 {};
+        (time_each(CALLS, send), publisher)
     })
 }
 
+pub(super) fn stream_64() -> f64 {
+    publish("words", sum_of_words(total(CALLS)), |place, number| place.write(words(number)))
+}
+
 pub(super) fn stream_4k() -> f64 {
-    with_server("blocks", sum_of_bytes(total(CALLS), |_| BLOCK), |node, name| {
-        let publisher = topic::<Block>(node, name)
-            .publisher_builder()
-            .backpressure_strategy(BackpressureStrategy::RetryUntilDelivered)
-            .create()
-            .unwrap();
-        let send = |number| {
-            let mut sample = publisher.loan_uninit().unwrap();
-            sample.payload_mut().write([number; BLOCK / 8]);
-            #[allow(unsafe_code)]
-            // SAFETY: the whole payload has just been written.
-            unsafe { sample.assume_init() }.send().unwrap();
-        };
-        (time_each(CALLS, send), publisher)
-    })
+    publish::<Block>("blocks", sum_of_bytes(total(CALLS), |_| BLOCK), |place, number| place.write([number; BLOCK / 8]))
 }
 
 pub(super) fn round_trip() -> f64 {
