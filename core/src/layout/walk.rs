@@ -96,7 +96,8 @@ impl<'a> Layout<'a> {
     }
 
     /// Each top-level element with its offset, placing from `cursor`.
-    pub(crate) fn placed(self, mut cursor: Cursor, abi: Abi) -> impl Iterator<Item = (Element<'a>, usize)> {
+    #[doc(hidden)]
+    pub fn placed(self, mut cursor: Cursor, abi: Abi) -> impl Iterator<Item = (Element<'a>, usize)> {
         self.elements().map(move |element| (element, cursor.place(element.extent(abi))))
     }
 }
