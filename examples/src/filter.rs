@@ -8,6 +8,8 @@ use udi_channels::{AsyncContext, CallError, Local, LooseEnd, Sender, Status, asy
 use udi_metalangs::agent::{Child, Driver, Failure};
 use udi_metalangs::gio::{self, BindCb, BindReply, UnbindReply, XferCb, XferNak, XferReply};
 
+use crate::block::Extent;
+
 /// The filter's state.
 #[derive(Default)]
 pub struct Filter {
@@ -66,7 +68,7 @@ impl gio::AsyncProviderHandler for Filter {
 
     async fn xfer_req(cx: Cx, mut cb: XferCb, reply: XferReply) {
         let size = cx.with(|filter| filter.device.1);
-        if cb.offset().is_some_and(|offset| offset.checked_add(cb.data_buf.len() as u64).is_none_or(|end| end > size)) {
+        if Extent::of(&cb).is_some_and(|extent| !extent.fits(size)) {
             return reply.xfer_nak(cb, Status::MISTAKEN_IDENTITY);
         }
         while let Some(parent) = cx.with(|filter| filter.parent.clone()) {

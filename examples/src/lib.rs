@@ -2,5 +2,12 @@
 
 #![forbid(unsafe_code)]
 
+pub mod block;
+#[cfg(target_os = "linux")]
+pub mod file_disk;
 pub mod filter;
+#[cfg(target_os = "linux")]
+pub mod keeper;
 pub mod ram_disk;
+#[cfg(target_os = "linux")]
+pub mod service;

@@ -1,0 +1,91 @@
+//! A GIO provider whose device is the file that its [`Keeper`] holds: an image, or memory.
+
+use std::fs::File;
+use std::io::{self, ErrorKind, Seek, SeekFrom};
+use std::os::unix::fs::FileExt;
+
+use rustix::fs::{FallocateFlags, fallocate};
+use rustix::io::Errno;
+use udi_channels::{Context, Local, LooseEnd, Status};
+use udi_metalangs::agent::{Child, Driver, Failure};
+use udi_metalangs::gio::{self, BindCb, BindReply, Op, UnbindReply, XferCb, XferConstraints, XferReply};
+
+use crate::block::{self, Extent};
+use crate::keeper::Keeper;
+
+/// The disk. It caches nothing, so its death loses no write that it has answered.
+#[derive(Default)]
+pub struct FileDisk {
+    file: Option<File>,
+    size: u64,
+}
+
+impl FileDisk {
+    fn transfer(&self, cb: &mut XferCb) -> Result<(), Status> {
+        let file = self.file.as_ref().ok_or(Status::INVALID_STATE)?;
+        let done = match (cb.op, Extent::of(cb)) {
+            (block::FLUSH, _) => file.sync_data(),
+            (_, None) => return Err(Status::NOT_UNDERSTOOD),
+            (_, Some(extent)) if !extent.fits(self.size) => return Err(Status::MISTAKEN_IDENTITY),
+            (Op::READ, Some(extent)) => file.read_exact_at(&mut cb.data_buf, extent.offset),
+            (Op::WRITE, Some(extent)) => file.write_all_at(&cb.data_buf, extent.offset),
+            (block::DISCARD, Some(extent)) => zero(file, extent, FallocateFlags::PUNCH_HOLE),
+            (block::ZERO, Some(extent)) => zero(file, extent, FallocateFlags::ZERO_RANGE),
+            _ => return Err(Status::NOT_SUPPORTED),
+        };
+        done.map_err(|error| match error.kind() {
+            ErrorKind::StorageFull | ErrorKind::QuotaExceeded | ErrorKind::FileTooLarge => block::NO_SPACE,
+            _ => Status::HW_PROBLEM,
+        })
+    }
+}
+
+/// Zeroes an extent with `fallocate`, or by writing where the file or the alignment rules that out.
+fn zero(file: &File, Extent { offset, len }: Extent, how: FallocateFlags) -> io::Result<()> {
+    const STEP: usize = 1 << 20;
+    match fallocate(file, how | FallocateFlags::KEEP_SIZE, offset, len) {
+        Err(Errno::OPNOTSUPP | Errno::INVAL | Errno::NOSYS) => {
+            let zeros = vec![0; len.min(STEP as u64) as usize];
+            let write = |done: u64| file.write_all_at(&zeros[..(len - done).min(STEP as u64) as usize], offset + done);
+            (0..len).step_by(STEP).try_for_each(write)
+        }
+        done => Ok(done?),
+    }
+}
+
+impl Driver for FileDisk {
+    async fn bind(this: Local<Self>, parent: LooseEnd) -> Result<(), Failure> {
+        let mut file = Keeper::borrow(parent).await?;
+        // A block device's metadata gives no length.
+        let size = file.seek(SeekFrom::End(0))?;
+        this.with(|disk| *disk = Self { file: Some(file), size });
+        Ok(())
+    }
+
+    fn enumerate(&mut self, index: usize) -> Option<Child> {
+        (index == 0).then(|| Child::new(0).with("class", "disk"))
+    }
+
+    fn attach(&mut self, this: &Local<Self>, _child_id: u32, child: LooseEnd) -> Result<(), Failure> {
+        this.serve(child.typed::<gio::Provider>()?);
+        Ok(())
+    }
+}
+
+impl gio::ProviderHandler for FileDisk {
+    fn bind_req(&mut self, _: &mut Context<Self, gio::Provider>, _cb: BindCb, reply: BindReply) {
+        let xfer_constraints = XferConstraints { granularity: 1, ..XferConstraints::default() };
+        reply.bind_ack(BindCb { xfer_constraints }, self.size, Status::OK);
+    }
+
+    fn unbind_req(&mut self, _: &mut Context<Self, gio::Provider>, cb: BindCb, reply: UnbindReply) {
+        reply.unbind_ack(cb);
+    }
+
+    fn xfer_req(&mut self, _: &mut Context<Self, gio::Provider>, mut cb: XferCb, reply: XferReply) {
+        match self.transfer(&mut cb) {
+            Ok(()) => reply.xfer_ack(cb),
+            Err(status) => reply.xfer_nak(cb, status),
+        }
+    }
+}
