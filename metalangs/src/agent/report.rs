@@ -112,7 +112,9 @@ pub struct Node {
 
 /// Names and causes come from drivers, and must not break the lines around them.
 fn one_line(text: &str) -> String {
-    text.chars().map(|c| if c.is_control() { c.escape_default().collect() } else { String::from(c) }).collect()
+    // Unicode's line separators, and the marks that change the direction of text.
+    let is_disruptive = |c: char| c.is_control() || matches!(c, '\u{2028}'..='\u{202e}' | '\u{2066}'..='\u{2069}');
+    text.chars().map(|c| if is_disruptive(c) { c.escape_default().collect() } else { String::from(c) }).collect()
 }
 
 /// Mermaid reads `#` and a number as that character, and nothing else in such text as markup.

@@ -151,7 +151,8 @@ impl Tree {
     /// Resumes every driver, parents first.
     ///
     /// # Errors
-    /// The first driver that refuses or fails. The others are still resumed.
+    /// The first driver that refuses or fails. One that refuses stays suspended, and the others are
+    /// still resumed.
     pub fn resume(&self) -> Result<(), Fault> {
         self.manage(MgmtOp::Resume)
     }

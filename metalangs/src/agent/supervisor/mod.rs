@@ -3,6 +3,10 @@
 //! A supervisor takes orders only from its parent's, and waits only for its own driver, with a time
 //! limit, or for its children's supervisors. So a driver that hangs holds up nothing beside it.
 
+mod binding;
+mod children;
+mod power;
+
 use std::collections::BTreeMap;
 use std::fmt::Display;
 use std::sync::Arc;
@@ -11,23 +15,17 @@ use std::time::Duration;
 use futures_channel::{mpsc, oneshot};
 use futures_util::future::{BoxFuture, Either, join_all, select};
 use futures_util::{FutureExt, StreamExt};
+use udi_channels::Error;
 use udi_channels::runtime::{sleep, timeout};
-use udi_channels::{Error, LooseEnd};
 
-use super::hosting::{HostSender, TO_CHILD, TO_PARENT};
-use super::launch::{Launched, Place, launch};
+use super::hosting::HostSender;
+use super::launch::{Launched, Place};
 use super::tree::{Address, Record, Shared};
 use super::{Child, Event, Fault, Node, Registration, State};
-use crate::management::{
-    AgentSender, EnumerateAck, EnumerateCb, EnumerateLevel, EnumerateResult, MgmtCb, MgmtOp, ResourceLevel, UsageCb,
-};
+use crate::management::{AgentSender, EnumerateCb, EnumerateLevel, EnumerateResult, MgmtCb, MgmtOp};
 
-const MAX_CHILDREN: usize = 4096;
-const MAX_DEPTH: usize = 32;
 /// The pause before starting an instance again that did not even come up the last time.
 const BACK_OFF: Duration = Duration::from_millis(20);
-/// An instance has one parent, and this is its number.
-const PARENT_ID: u8 = 1;
 
 type Outcome<T = ()> = Result<T, Fault>;
 
@@ -36,12 +34,16 @@ type Outcome<T = ()> = Result<T, Fault>;
 pub(super) struct Parent {
     host: HostSender,
     place: Place,
+    /// Takes the id of a child that has removed itself.
+    departures: mpsc::UnboundedSender<u32>,
 }
 
 enum Order {
     Rebind(Parent),
     Manage(MgmtOp, oneshot::Sender<Outcome>),
     Remove(oneshot::Sender<Outcome>),
+    /// The only one that comes from below: this child has removed itself.
+    Release(u32),
 }
 
 /// The handle on a supervisor.
@@ -102,6 +104,7 @@ pub(super) fn start(
         parent,
         orders,
         held: None,
+        departures: mpsc::unbounded(),
         children,
         instance,
         is_suspended: false,
@@ -120,6 +123,7 @@ struct Supervisor {
     orders: mpsc::UnboundedReceiver<Order>,
     /// An order to remove the instance that came while it was not bound.
     held: Option<Order>,
+    departures: (mpsc::UnboundedSender<u32>, mpsc::UnboundedReceiver<u32>),
     children: BTreeMap<u32, Supervised>,
     instance: Option<Launched>,
     is_suspended: bool,
@@ -158,12 +162,20 @@ impl Supervisor {
             let removed = self.shut_down().await;
             self.shared.edit(|records| drop(records.remove(&self.address)));
             self.shared.emit(&Event::Removed { path: self.path });
-            let _ = asker.map(|asker| asker.send(removed));
+            self.orders.close();
+            match (asker, self.parent) {
+                (Some(asker), _) => drop(asker.send(removed)),
+                (None, Some(parent)) => drop(parent.departures.unbounded_send(self.device.id)),
+                (None, None) => {}
+            }
         })
     }
 
     async fn next_order(&mut self) -> Option<Order> {
-        if self.held.is_some() { self.held.take() } else { self.orders.next().await }
+        if self.held.is_some() {
+            return self.held.take();
+        }
+        select(self.orders.next(), self.departures.1.next().map(|id| id.map(Order::Release))).await.factor_first().0
     }
 
     /// Obeys an order while the instance is not bound. An order to remove it is held for later.
@@ -172,6 +184,7 @@ impl Supervisor {
         match order {
             Order::Rebind(parent) => return self.parent.replace(parent).is_some(),
             Order::Remove(_) => self.held = Some(order),
+            Order::Release(_) => {}
             Order::Manage(op, asker) => {
                 self.is_suspended = op == MgmtOp::Suspend;
                 self.children.values().for_each(|child| drop(child.ask(|done| Order::Manage(op, done))));
@@ -220,109 +233,6 @@ impl Supervisor {
         }
     }
 
-    /// Starts, binds and enumerates the instance.
-    async fn bring_up(&mut self, driver: &Registration) -> Outcome<AgentSender> {
-        self.set_state(State::Starting);
-        let Shared { agent, pool, .. } = &*self.shared;
-        let place = self.parent.as_ref().map(|parent| &parent.place);
-        let instance = self.step("to start", launch(agent, pool, driver, &self.path, &self.device, place)).await?;
-        let (management, pid) =
-            (instance.management.sender(), if let Place::Process(pid) = instance.place { Some(pid) } else { None });
-        self.instance = Some(instance);
-        self.edit(|record| (record.node.pid, record.management) = (pid, Some((management.as_ref().monitor(), true))));
-        self.shared.emit(&Event::Started { path: self.path.clone(), driver: driver.name.clone(), pid });
-        self.step("to take its usage level", management.usage_ind(UsageCb::default(), ResourceLevel::Normal)).await?;
-        // Its children may rely on its binding, so they wait for a parent that lives.
-        while !self.bind(driver).await? {
-            if !self.await_parent().await {
-                return Ok(management);
-            }
-        }
-        self.enumerate(&management).await?;
-        if self.is_suspended {
-            self.tell(&management, MgmtOp::Suspend).await??;
-        }
-        self.set_state(if self.is_suspended { State::Suspended } else { State::Running });
-        Ok(management)
-    }
-
-    /// Gives false if that failed only because the parent has died, which is not this driver's fault.
-    async fn bind(&self, driver: &Registration) -> Outcome<bool> {
-        let (Some(parent), Some(instance)) = (&self.parent, &self.instance) else { return Ok(true) };
-        let bind = async {
-            // A channel to a process is spawned from the one that is there. If both sides are
-            // processes, this one relays between them.
-            let (ours, theirs) = match (&instance.place, &parent.place) {
-                (Place::Process(_), _) => (None, Some(instance.host.channel().spawn_loose(TO_PARENT)?)),
-                (_, Place::Process(_)) => (Some(parent.host.as_ref().spawn_loose(TO_CHILD)?), None),
-                _ => LooseEnd::pair(driver.config).map(|(ours, theirs)| (Some(ours), Some(theirs)))?,
-            };
-            let watched = ours.as_ref().or(theirs.as_ref()).map(|end| (end.channel().monitor(), ours.is_none()));
-            self.edit(|record| record.parent = watched);
-            parent
-                .host
-                .attach(self.device.id, theirs)
-                .await
-                .map_err(|error| format!("its parent did not attach it: {error}"))?;
-            Ok::<_, super::Failure>(instance.host.bind(ours).await?)
-        };
-        match self.step("to bind", bind).await {
-            Err(_) if matches!(timeout(self.shared.agent.timeout, parent.host.ping()).await, Ok(Err(_))) => Ok(false),
-            bound => bound.map(|()| true),
-        }
-    }
-
-    async fn enumerate(&mut self, management: &AgentSender) -> Outcome {
-        let (mut found, mut level) = (BTreeMap::new(), EnumerateLevel::Start);
-        loop {
-            let ack = self.step("to enumerate", management.enumerate_req(EnumerateCb::default(), level)).await?;
-            let (EnumerateResult::Ok, child) = self.read(ack)? else { break };
-            if found.len() == MAX_CHILDREN || found.insert(child.id, child).is_some() {
-                return Err(Fault::new(&self.path, "reported a child id twice, or more than 4,096 children"));
-            }
-            level = EnumerateLevel::Next;
-        }
-        let gone: Vec<_> = self.children.extract_if(.., |id, known| found.get(id) != Some(&known.device)).collect();
-        join_all(gone.into_iter().map(|(_, child)| child.remove())).await;
-        found.into_values().try_for_each(|child| self.adopt(child))
-    }
-
-    fn read(&self, ack: EnumerateAck) -> Outcome<(EnumerateResult, Child)> {
-        if ack.result == EnumerateResult::Failed {
-            return Err(Fault::new(
-                &self.path,
-                format!("failed to enumerate: {}", String::from_utf8_lossy(&ack.cb.child_data)),
-            ));
-        }
-        Ok((
-            ack.result,
-            Child { id: ack.cb.child_id, attributes: ack.cb.attr_list, data: ack.cb.child_data, mistake: None },
-        ))
-    }
-
-    /// Starts a child's supervisor, or has the one that it has bind to this life of the instance.
-    fn adopt(&mut self, child: Child) -> Outcome {
-        let Some(instance) = &self.instance else { return Ok(()) };
-        let parent = Parent { host: instance.host.sender(), place: instance.place.clone() };
-        if let Some(known) = self.children.get(&child.id)
-            && known.orders.unbounded_send(Order::Rebind(parent.clone())).is_ok()
-        {
-            return Ok(());
-        }
-        if self.address.len() == MAX_DEPTH || self.children.len() == MAX_CHILDREN {
-            return Err(Fault::new(&self.path, "has a child more than 32 deep, or more than 4,096 children"));
-        }
-        let driver = self.shared.agent.best_for(&child).cloned();
-        let path = format!("{}/{}.{}", self.path, driver.as_ref().map_or("?", |driver| &driver.name), child.id);
-        let address = [&self.address[..], &[child.id]].concat();
-        let (id, supervised) = (child.id, start(&self.shared, address, path, driver, child, Some(parent)));
-        if self.is_suspended {
-            drop(supervised.ask(|done| Order::Manage(MgmtOp::Suspend, done)));
-        }
-        self.children.insert(id, supervised);
-        Ok(())
-    }
-
     /// Follows the instance's changes and the parent's orders. The standing request for the next
     /// change also tells of the instance's death.
     async fn serve(&mut self, driver: &Registration, management: AgentSender) -> Outcome<Removal> {
@@ -341,6 +251,12 @@ impl Supervisor {
                         let _ = asker.send(managed.clone().flatten());
                         drop(managed?);
                     }
+                    // Its id may have passed to a new child by now.
+                    Some(Order::Release(id)) => {
+                        if self.children.get(&id).is_some_and(|child| child.orders.is_closed()) {
+                            self.unplug(&management, id).await?;
+                        }
+                    }
                     Some(Order::Rebind(parent)) => {
                         self.parent = Some(parent);
                         self.bind(driver).await?;
@@ -357,47 +273,6 @@ impl Supervisor {
                 _ => self.enumerate(&management).await?,
             }
         }
-    }
-
-    async fn unplug(&mut self, management: &AgentSender, child_id: u32) -> Outcome {
-        let Some(child) = self.children.remove(&child_id) else { return Ok(()) };
-        // The child's own faults are events of its own.
-        let _ = child.remove().await;
-        self.release(management, child_id).await
-    }
-
-    async fn release(&self, management: &AgentSender, child_id: u32) -> Outcome {
-        let cb = EnumerateCb { child_id, ..EnumerateCb::default() };
-        self.step("to release a child", management.enumerate_req(cb, EnumerateLevel::Release)).await.map(drop)
-    }
-
-    /// The outer error is the instance's failure, and the inner one its refusal.
-    async fn tell(&self, management: &AgentSender, op: MgmtOp) -> Outcome<Outcome> {
-        let ack = self.step(&format!("at {op:?}"), management.devmgmt_req(MgmtCb, op, PARENT_ID)).await?;
-        Ok(ack.status.into_result().map_err(|status| Fault::new(&self.path, format!("refused {op:?}: {status}"))))
-    }
-
-    async fn manage_children(&self, op: MgmtOp) -> Outcome {
-        join_all(self.children.values().map(|child| child.manage(op))).await.into_iter().collect()
-    }
-
-    async fn manage(&mut self, management: &AgentSender, op: MgmtOp) -> Outcome<Outcome> {
-        if op == MgmtOp::Resume {
-            self.is_suspended = false;
-            let own = self.tell(management, op).await;
-            self.set_state(State::Running);
-            let below = self.manage_children(op).await;
-            return Ok(own?.and(below));
-        }
-        if let Err(refusal) = self.manage_children(op).await {
-            return Ok(Err(refusal));
-        }
-        let own = self.tell(management, op).await?;
-        if own.is_ok() && op == MgmtOp::Suspend {
-            self.is_suspended = true;
-            self.set_state(State::Suspended);
-        }
-        Ok(own)
     }
 
     /// Ends an instance that has failed. If that is for good, its children go too.
