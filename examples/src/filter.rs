@@ -3,12 +3,15 @@
 //! It refuses transfers beyond the device's end and passes the rest on, buffers by handle. If its
 //! parent dies, it keeps the transfers that come back and issues them again once it is rebound.
 
-use futures::channel::oneshot;
-use udi_channels::{AsyncContext, CallError, Local, LooseEnd, Sender, Status, async_trait};
+use std::mem::take;
+
+use udi_channels::{CallError, Context, Local, LooseEnd, Sender, Status};
 use udi_metalangs::agent::{Child, Driver, Failure};
-use udi_metalangs::gio::{self, BindCb, BindReply, UnbindReply, XferCb, XferNak, XferReply};
+use udi_metalangs::gio::{self, BindCb, BindReply, UnbindReply, XferCb, XferReply};
 
 use crate::block::Extent;
+
+type Transfer = (XferCb, XferReply);
 
 /// The filter's state.
 #[derive(Default)]
@@ -16,8 +19,40 @@ pub struct Filter {
     parent: Option<Sender<gio::Client>>,
     /// What the parent said when it was last bound.
     device: (BindCb, u64),
-    /// Transfers that wait for the parent's next life.
-    waiting: Vec<oneshot::Sender<()>>,
+    /// Transfers to pass on. If there are any, a task is on its way or the parent is dead.
+    queue: Vec<Transfer>,
+}
+
+impl Filter {
+    fn submit(&mut self, this: &Local<Self>, transfer: Transfer) {
+        self.queue.push(transfer);
+        if self.queue.len() == 1 {
+            this.spawn(forward(this.clone()));
+        }
+    }
+}
+
+/// Passes on all that is queued. The transfers share one task, and wake the parent once.
+async fn forward(this: Local<Filter>) {
+    let parent = this.with(|filter| filter.parent.clone());
+    if parent.as_ref().is_some_and(|parent| parent.as_ref().is_closed()) {
+        return;
+    }
+    let transfers = this.with(|filter| take(&mut filter.queue)).into_iter();
+    let Some(parent) = parent else {
+        return transfers.for_each(|(cb, reply)| reply.xfer_nak(cb, Status::PARENT_DRV_ERROR));
+    };
+    let calls: Vec<_> = parent.as_ref().batch(|| transfers.map(|(cb, reply)| (parent.xfer_req(cb), reply)).collect());
+    for (call, reply) in calls {
+        match call.await {
+            Ok(ack) => reply.xfer_ack(ack.cb),
+            Err(CallError::Exception(nak)) if nak.status == Status::TERMINATED && parent.as_ref().is_closed() => {
+                this.with(|filter| filter.submit(&this, (nak.cb, reply)));
+            }
+            Err(CallError::Exception(nak)) => reply.xfer_nak(nak.cb, nak.status),
+            Err(CallError::Channel(_)) => reply.xfer_nak(XferCb::default(), Status::PARENT_DRV_ERROR),
+        }
+    }
 }
 
 impl Driver for Filter {
@@ -27,9 +62,8 @@ impl Driver for Filter {
         this.serve(end);
         let ack = parent.bind_req(BindCb::default()).await?;
         ack.status.into_result()?;
-        this.with(|filter| {
-            *filter = Self { parent: Some(parent), device: (ack.cb, ack.device_size), waiting: Vec::new() }
-        });
+        this.with(|filter| (filter.parent, filter.device) = (Some(parent), (ack.cb, ack.device_size)));
+        this.spawn(forward(this.clone()));
         Ok(())
     }
 
@@ -43,7 +77,8 @@ impl Driver for Filter {
     }
 
     async fn unbind(this: Local<Self>) {
-        if let Some(parent) = this.with(std::mem::take).parent {
+        if let Some(parent) = this.with(|filter| filter.parent.take()) {
+            forward(this).await;
             // A parent that has died has nothing left to unbind.
             let _ = parent.unbind_req(BindCb::default()).await;
         }
@@ -53,40 +88,19 @@ impl Driver for Filter {
 /// The parent sends no events.
 impl gio::ClientHandler for Filter {}
 
-type Cx = AsyncContext<Filter, gio::Provider>;
-
-#[async_trait]
-impl gio::AsyncProviderHandler for Filter {
-    async fn bind_req(cx: Cx, _cb: BindCb, reply: BindReply) {
-        let (cb, size) = cx.with(|filter| filter.device);
-        reply.bind_ack(cb, size, Status::OK);
+impl gio::ProviderHandler for Filter {
+    fn bind_req(&mut self, _: &mut Context<Self, gio::Provider>, _cb: BindCb, reply: BindReply) {
+        reply.bind_ack(self.device.0, self.device.1, Status::OK);
     }
 
-    async fn unbind_req(_cx: Cx, cb: BindCb, reply: UnbindReply) {
+    fn unbind_req(&mut self, _: &mut Context<Self, gio::Provider>, cb: BindCb, reply: UnbindReply) {
         reply.unbind_ack(cb);
     }
 
-    async fn xfer_req(cx: Cx, mut cb: XferCb, reply: XferReply) {
-        let size = cx.with(|filter| filter.device.1);
-        if Extent::of(&cb).is_some_and(|extent| !extent.fits(size)) {
+    fn xfer_req(&mut self, cx: &mut Context<Self, gio::Provider>, cb: XferCb, reply: XferReply) {
+        if Extent::of(&cb).is_some_and(|extent| !extent.fits(self.device.1)) {
             return reply.xfer_nak(cb, Status::MISTAKEN_IDENTITY);
         }
-        while let Some(parent) = cx.with(|filter| filter.parent.clone()) {
-            cb = match parent.xfer_req(cb).await {
-                Ok(ack) => return reply.xfer_ack(ack.cb),
-                Err(CallError::Exception(XferNak { cb, status })) if status == Status::TERMINATED => cb,
-                Err(CallError::Exception(nak)) => return reply.xfer_nak(nak.cb, nak.status),
-                Err(CallError::Channel(_)) => return reply.xfer_nak(XferCb::default(), Status::PARENT_DRV_ERROR),
-            };
-            // Binding and unbinding drop the waiters, which ends their waits.
-            let (waiter, rebound) = oneshot::channel();
-            cx.with(|filter| {
-                if filter.parent.as_ref().is_some_and(|now| now.as_ref().id() == parent.as_ref().id()) {
-                    filter.waiting.push(waiter);
-                }
-            });
-            let _ = rebound.await;
-        }
-        reply.xfer_nak(cb, Status::PARENT_DRV_ERROR);
+        self.submit(cx.local(), (cb, reply));
     }
 }

@@ -16,6 +16,7 @@ use crate::socket::{Reader, violation};
 use crate::transmission::{self, Disk};
 
 const MAX_CONNECTIONS: usize = 128;
+const SEND_BUFFER: usize = 1 << 20;
 const HANDSHAKE_LIMIT: Duration = Duration::from_secs(30);
 /// Failures to accept, such as a lack of descriptors, do not clear at once.
 const ACCEPT_PAUSE: Duration = Duration::from_millis(200);
@@ -85,6 +86,8 @@ async fn attend(this: Local<FrontEnd>, stream: UnixStream, disk: Disk) {
 }
 
 async fn converse(stream: &UnixStream, disk: &Disk) -> io::Result<()> {
+    // A long reply then takes fewer turns between the two processes. The kernel may grant less.
+    rustix::net::sockopt::set_socket_send_buffer_size(stream, SEND_BUFFER)?;
     let mut reader = Reader::new(stream);
     let negotiated = timeout(HANDSHAKE_LIMIT, negotiate(stream, &mut reader, disk.size)).await;
     if negotiated.map_err(|_| violation("it did not finish the handshake in time"))?? {

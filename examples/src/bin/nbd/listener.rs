@@ -49,7 +49,8 @@ fn remove_stale(path: &Path) -> io::Result<()> {
         return Err(io::Error::other("it exists, and is not a socket"));
     }
     // A blocking probe would hang on a server whose backlog is full.
-    let probe = socket_with(AddressFamily::UNIX, SocketType::STREAM, SocketFlags::NONBLOCK | SocketFlags::CLOEXEC, None)?;
+    let probe =
+        socket_with(AddressFamily::UNIX, SocketType::STREAM, SocketFlags::NONBLOCK | SocketFlags::CLOEXEC, None)?;
     match connect(probe, &SocketAddrUnix::new(path)?) {
         Err(Errno::CONNREFUSED) => fs::remove_file(path),
         Ok(()) | Err(Errno::AGAIN) => Err(io::Error::other("another server is listening there")),

@@ -55,7 +55,12 @@ impl Request {
             _ => Command::Unknown,
         };
         let extent = Extent { offset: field(16, 8), len: field(24, 4) };
-        (field(0, 4) == REQUEST_MAGIC.into()).then(|| Self { command, extent, flags: field(4, 2) as u16, cookie: field(8, 8) })
+        (field(0, 4) == REQUEST_MAGIC.into()).then(|| Self {
+            command,
+            extent,
+            flags: field(4, 2) as u16,
+            cookie: field(8, 8),
+        })
     }
 
     /// The bytes that follow the request or its reply.

@@ -8,11 +8,11 @@ use std::io::{self, IoSlice};
 use std::os::unix::net::UnixStream;
 
 use futures::channel::mpsc;
-use futures::future::{join, join_all};
+use futures::future::join;
 use futures::{StreamExt, stream};
 use udi_channels::{Buf, CallError, Pool, Sender};
 use udi_examples::block;
-use udi_metalangs::gio::{self, XferCb};
+use udi_metalangs::gio::{self, XferCb, XferNak};
 
 use crate::request::{Command, MAX_PAYLOAD, Refusal, Request};
 use crate::socket::{MAX_AHEAD, Reader, send, violation};
@@ -21,6 +21,8 @@ use crate::socket::{MAX_AHEAD, Reader, send, violation};
 const CHUNK: usize = 256 << 10;
 /// A simple reply cannot report an error once its data has begun, so the longest read must fit.
 const BUFFERS: usize = MAX_PAYLOAD / CHUNK;
+/// The most requests that are carried out and answered together.
+const BATCH: usize = 16;
 
 /// The device below the front end.
 #[derive(Clone)]
@@ -32,13 +34,8 @@ pub(crate) struct Disk {
 /// A request that has been read in full.
 struct Job {
     request: Request,
-    checked: Result<(), Refusal>,
+    outcome: Result<(), Refusal>,
     /// The payload or the room for it; if there is none, one empty buffer.
-    buffers: Vec<Buf>,
-}
-
-struct Reply {
-    header: [u8; 16],
     buffers: Vec<Buf>,
 }
 
@@ -74,55 +71,61 @@ impl Intake<'_> {
             }
             buffers.push(buffer);
         }
-        Ok(Some(Job { request, checked, buffers }))
+        Ok(Some(Job { request, outcome: checked, buffers }))
     }
 }
 
-impl Disk {
-    async fn transfer(&self, cb: XferCb) -> Result<Buf, Refusal> {
-        match self.sender.xfer_req(cb).await {
-            Ok(ack) => Ok(ack.cb.data_buf),
-            Err(CallError::Exception(nak)) if nak.status == block::NO_SPACE => Err(Refusal::NoSpace),
-            Err(_) => Err(Refusal::Io),
-        }
-    }
-
-    /// Reads or writes the buffers. On success they are all back in their places.
-    async fn move_data(&self, request: &Request, buffers: &mut [Buf]) -> Result<(), Refusal> {
-        let make = if request.command == Command::Read { XferCb::read } else { XferCb::write };
-        let chunk = async |(index, buffer): (usize, &mut Buf)| {
-            let cb = make(request.extent.offset + (index * CHUNK) as u64, std::mem::take(buffer));
-            self.transfer(cb).await.map(|back| *buffer = back)
-        };
-        match buffers {
-            [only] => chunk((0, only)).await,
-            // Every chunk is awaited, so that none can land after an error has been reported.
-            _ => join_all(buffers.iter_mut().enumerate().map(chunk)).await.into_iter().collect(),
-        }
-    }
-
-    async fn carry_out(&self, request: &Request, buffers: &mut [Buf]) -> Result<(), Refusal> {
+impl Job {
+    /// Hands each of the job's transfers to `issue`, with its buffer.
+    fn split(&mut self, mut issue: impl FnMut(XferCb)) {
+        let (request, offsets) = (self.request, (0..).map(|index| self.request.extent.offset + index * CHUNK as u64));
         match request.command {
-            Command::Read | Command::Write => self.move_data(request, buffers).await?,
-            Command::Trim | Command::WriteZeroes => {
-                let op = if request.forbids_holes() { block::ZERO } else { block::DISCARD };
-                self.transfer(request.extent.command(op)).await?;
-            }
-            _ => {}
+            _ if self.outcome.is_err() => {}
+            Command::Read => self.buffers.drain(..).zip(offsets).for_each(|(buf, at)| issue(XferCb::read(at, buf))),
+            Command::Write => self.buffers.drain(..).zip(offsets).for_each(|(buf, at)| issue(XferCb::write(at, buf))),
+            Command::WriteZeroes if request.forbids_holes() => issue(request.extent.command(block::ZERO)),
+            Command::WriteZeroes | Command::Trim => issue(request.extent.command(block::DISCARD)),
+            Command::Flush | Command::Disconnect | Command::Unknown => {}
         }
-        if request.flushes() {
-            self.transfer(XferCb { op: block::FLUSH, ..XferCb::default() }).await?;
-        }
-        Ok(())
     }
 
-    async fn answer(&self, Job { request, checked, mut buffers }: Job) -> Reply {
-        let outcome = if checked.is_ok() { self.carry_out(&request, &mut buffers).await } else { checked };
-        if outcome.is_err() || request.command != Command::Read {
-            buffers.truncate(1);
-            buffers[0].truncate(0);
+    /// What follows the reply's header.
+    fn data(&self) -> &[Buf] {
+        if self.request.command == Command::Read && self.outcome.is_ok() { &self.buffers } else { &[] }
+    }
+}
+
+fn refusal(error: &CallError<XferNak>) -> Refusal {
+    if matches!(error, CallError::Exception(nak) if nak.status == block::NO_SPACE) {
+        Refusal::NoSpace
+    } else {
+        Refusal::Io
+    }
+}
+
+/// Carries out jobs that came together: all their transfers at once, and then at most one flush.
+async fn carry_out(disk: &Sender<gio::Client>, jobs: &mut [Job]) {
+    let mut calls = Vec::with_capacity(jobs.len());
+    for (index, job) in jobs.iter_mut().enumerate() {
+        job.split(|cb| calls.push((index, disk.xfer_req(cb))));
+    }
+    for (index, call) in &mut calls {
+        let job = &mut jobs[*index];
+        match call.await {
+            Ok(ack) => job.buffers.push(ack.cb.data_buf),
+            Err(error) => {
+                job.outcome = Err(refusal(&error));
+                if let CallError::Exception(nak) = error {
+                    job.buffers.push(nak.cb.data_buf);
+                }
+            }
         }
-        Reply { header: request.reply(outcome), buffers }
+    }
+    let awaits_flush = |job: &Job| job.outcome.is_ok() && job.request.flushes();
+    if jobs.iter().any(awaits_flush)
+        && let Err(error) = disk.xfer_req(XferCb { op: block::FLUSH, ..XferCb::default() }).await
+    {
+        jobs.iter_mut().filter(|job| awaits_flush(job)).for_each(|job| job.outcome = Err(refusal(&error)));
     }
 }
 
@@ -130,27 +133,32 @@ impl Disk {
 pub(crate) async fn serve(stream: &UnixStream, reader: Reader<'_>, disk: &Disk) -> io::Result<()> {
     let pool = Pool::builder(BUFFERS, CHUNK).shared().build().map_err(io::Error::other)?;
     let (mut intake, mut ending) = (Intake { reader, pool, size: disk.size, ahead: 0 }, Ok(()));
-    let (finished, replies) = mpsc::unbounded();
+    let (finished, batches) = mpsc::unbounded();
     let jobs = stream::unfold((&mut intake, &mut ending), |(intake, ending)| async {
         let job = intake.next().await.map_err(|error| *ending = Err(error)).ok()??;
         Some((job, (intake, ending)))
     });
     let work = async move {
-        let answer = |job| async { drop(finished.unbounded_send(disk.answer(job).await)) };
-        jobs.for_each_concurrent(None, answer).await;
+        let finished = &finished;
+        let run = |mut batch: Vec<Job>| async move {
+            carry_out(&disk.sender, &mut batch).await;
+            // If the client has gone, nobody wants the replies.
+            let _ = finished.unbounded_send(batch);
+        };
+        jobs.ready_chunks(BATCH).for_each_concurrent(None, run).await;
     };
-    let ((), written) = join(work, write_replies(stream, replies)).await;
+    let ((), written) = join(work, write_replies(stream, batches)).await;
     ending.and(written)
 }
 
-/// Writes all the replies that are ready in one system call.
-async fn write_replies(stream: &UnixStream, replies: mpsc::UnboundedReceiver<Reply>) -> io::Result<()> {
-    let mut batches = replies.ready_chunks(BUFFERS);
+/// Writes each batch's replies in one system call, if the socket takes them.
+async fn write_replies(stream: &UnixStream, mut batches: mpsc::UnboundedReceiver<Vec<Job>>) -> io::Result<()> {
     while let Some(batch) = batches.next().await {
+        let headers: Vec<_> = batch.iter().map(|job| job.request.reply(job.outcome)).collect();
         let mut parts = Vec::with_capacity(2 * batch.len());
-        for Reply { header, buffers } in &batch {
+        for (header, job) in headers.iter().zip(&batch) {
             parts.push(IoSlice::new(header));
-            parts.extend(buffers.iter().map(|buffer| IoSlice::new(buffer)));
+            parts.extend(job.data().iter().map(|buffer| IoSlice::new(buffer)));
         }
         send(stream, &mut parts).await?;
     }

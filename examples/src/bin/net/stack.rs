@@ -34,7 +34,8 @@ fn parse_address(text: &str) -> Result<Ipv4Cidr, &'static str> {
         return Err("expected an IPv4 address and a prefix length of up to 32, as in 10.0.0.2/24");
     };
     let cidr = Ipv4Cidr::new(address, prefix);
-    if address.is_unspecified() || address.is_multicast() || address.is_broadcast() || cidr.broadcast() == Some(address) {
+    if address.is_unspecified() || address.is_multicast() || address.is_broadcast() || cidr.broadcast() == Some(address)
+    {
         return Err("a host cannot have an unspecified, multicast or broadcast address");
     }
     Ok(cidr)
