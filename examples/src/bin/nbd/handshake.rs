@@ -91,7 +91,7 @@ pub(crate) async fn negotiate(stream: &UnixStream, reader: &mut Reader<'_>, size
 fn wanted_information(data: &[u8]) -> Option<&[[u8; 2]]> {
     let (name_len, rest) = data.split_first_chunk()?;
     let (count, list) = rest.get(u32::from_be_bytes(*name_len) as usize..)?.split_first_chunk()?;
-    (list.len() == 2 * usize::from(u16::from_be_bytes(*count))).then(|| list.as_chunks().0)
+    (list.len() == 2 * usize::from(u16::from_be_bytes(*count))).then_some(list.as_chunks().0)
 }
 
 async fn reply(stream: &UnixStream, option: u32, kind: u32, data: Vec<u8>) -> io::Result<()> {
