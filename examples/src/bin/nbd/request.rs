@@ -55,7 +55,7 @@ impl Request {
             _ => Command::Unknown,
         };
         let extent = Extent { offset: field(16, 8), len: field(24, 4) };
-        (field(0, 4) == REQUEST_MAGIC.into()).then(|| Self {
+        (field(0, 4) == u64::from(REQUEST_MAGIC)).then(|| Self {
             command,
             extent,
             flags: field(4, 2) as u16,
