@@ -109,9 +109,15 @@ fn validate<T: Archivable>(bytes: &[u8]) -> Result<(), Failure> {
     rkyv::api::access_with_context::<T::Archived, _, Failure>(bytes, &mut validator).map(drop)
 }
 
+/// Room for `len` bytes. An `AlignedVec` with no capacity is not aligned.
+fn aligned(len: usize) -> AlignedVec<OBJECT_ALIGN> {
+    AlignedVec::with_capacity(len.max(1))
+}
+
 fn archive<T: Archivable>(value: &T) -> Result<AlignedVec<OBJECT_ALIGN>, FrameError> {
-    let mut bytes = AlignedVec::new();
-    bytes.resize(serialise(value, None)?, 0);
+    let len = serialise(value, None)?;
+    let mut bytes = aligned(len);
+    bytes.resize(len, 0);
     serialise(value, Some(&mut bytes))?;
     validate::<T>(&bytes).map(|()| bytes).map_err(|_| FrameError::BadArchive { at: 0 })
 }
@@ -186,7 +192,7 @@ impl<T: Archivable> Clone for Archive<'_, T> {
 /// Copies a valid archive. Where something inside needs more than 16 bytes of alignment, validity
 /// depends on the address, so the copy is checked too.
 fn copy<T: Archivable>(bytes: &[u8]) -> AlignedVec<OBJECT_ALIGN> {
-    let mut copy = AlignedVec::with_capacity(bytes.len());
+    let mut copy = aligned(bytes.len());
     copy.extend_from_slice(bytes);
     validate::<T>(&copy).expect("an archive may need alignment up to 16");
     copy
