@@ -35,7 +35,7 @@ fn fieldless(item: &DeriveInput, data: &DataEnum) -> TokenStream {
     let plain = integer.map(|_| {
         quote! {
             unsafe impl __wire::Plain for #name where for<'x> #name: ::core::marker::Copy {
-                const DENSE: bool = true;
+                const DENSE: bool = ::core::mem::size_of::<Self>() == ::core::mem::size_of::<#raw>();
                 const ANY_BYTES: bool = false;
 
                 #[inline(always)]
