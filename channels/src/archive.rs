@@ -1,6 +1,7 @@
 //! rkyv values as fields and arguments.
 
 use std::fmt;
+use std::marker::PhantomData;
 use std::num::NonZeroUsize;
 use std::ops::Deref;
 use std::sync::OnceLock;
@@ -80,7 +81,10 @@ impl<T> Archivable for T where
 /// server.recv(|IndexCall::Add { words }| assert_eq!(words[1], "copy")).wait()?;
 /// # Ok::<(), udi_channels::Error>(())
 /// ```
-pub struct Archive<'a, T>(Form<'a, T>);
+pub struct Archive<'a, T>(Form<'a, T>, Invariant<T>);
+
+/// A subtype of `T` can have another archived form, so it must not pass for `T`.
+type Invariant<T> = PhantomData<fn(T) -> T>;
 
 /// The bytes in each form have passed [`validate`] for `T`.
 enum Form<'a, T> {
@@ -123,9 +127,13 @@ fn archive<T: Archivable>(value: &T) -> Result<AlignedVec<OBJECT_ALIGN>, FrameEr
 }
 
 impl<'a, T: Archivable> Archive<'a, T> {
+    fn of(form: Form<'a, T>) -> Self {
+        Self(form, PhantomData)
+    }
+
     /// Wraps a value to be sent.
     pub fn new(value: &'a T) -> Self {
-        Self(Form::Value(value, OnceLock::new()))
+        Self::of(Form::Value(value, OnceLock::new()))
     }
 
     /// Archives a value now, for an answer that cannot borrow it.
@@ -133,7 +141,7 @@ impl<'a, T: Archivable> Archive<'a, T> {
     /// # Errors
     /// The value cannot be serialised, or nests too deeply.
     pub fn owned(value: &T) -> Result<Archive<'static, T>, FrameError> {
-        archive(value).map(|bytes| Archive(Form::Owned(bytes)))
+        archive(value).map(|bytes| Archive::of(Form::Owned(bytes)))
     }
 
     fn bytes(&self) -> Result<&[u8], FrameError> {
@@ -168,7 +176,7 @@ impl<T: Archivable> Deref for Archive<'_, T> {
     fn deref(&self) -> &T::Archived {
         let bytes = self.bytes().expect("the value cannot be archived");
         // SAFETY: the bytes of every form were validated as an archive of `T`, at this address or,
-        // for a copy, at one that `own` validated again. They cannot have changed since.
+        // for a copy, at one that `copy` validated again. Neither they nor `T` can have changed since.
         unsafe { rkyv::access_unchecked(bytes) }
     }
 }
@@ -181,7 +189,7 @@ impl<'a, T: Archivable> From<&'a T> for Archive<'a, T> {
 
 impl<T: Archivable> Clone for Archive<'_, T> {
     fn clone(&self) -> Self {
-        Self(match &self.0 {
+        Self::of(match &self.0 {
             Form::Value(value, _) => Form::Value(value, OnceLock::new()),
             Form::Borrowed(bytes) => Form::Borrowed(bytes),
             Form::Owned(bytes) => Form::Owned(copy::<T>(bytes)),
@@ -212,7 +220,7 @@ impl<T: Archivable> Wire for Archive<'_, T> {
     const DIRECT: bool = false;
 
     fn own(view: Archive<'_, T>) -> Self::Owned {
-        Archive(Form::Owned(match view.0 {
+        Archive::of(Form::Owned(match view.0 {
             Form::Owned(bytes) => bytes,
             _ => copy::<T>(view.bytes().expect("the value cannot be archived")),
         }))
@@ -233,7 +241,7 @@ impl<T: Archivable> Wire for Archive<'_, T> {
         let (at, _) = reader.word(&mut { *cursor })?;
         let (start, bytes) = reader.object(cursor)?.ok_or(FrameError::Null { at })?;
         validate::<T>(bytes).map_err(|_| FrameError::BadArchive { at: start as u32 })?;
-        Ok(Archive(Form::Borrowed(bytes)))
+        Ok(Archive::of(Form::Borrowed(bytes)))
     }
 
     fn label(name: &str, labels: &mut Vec<Label>) {
@@ -249,8 +257,8 @@ impl<T: Archivable> Lend for Archive<'_, T> {
     fn lend<'a>(owned: &'a Archive<'static, T>) -> Archive<'a, T> {
         match &owned.0 {
             Form::Value(value, _) => Archive::new(value),
-            Form::Borrowed(bytes) => Archive(Form::Borrowed(bytes)),
-            Form::Owned(bytes) => Archive(Form::Borrowed(bytes)),
+            Form::Borrowed(bytes) => Archive::of(Form::Borrowed(bytes)),
+            Form::Owned(bytes) => Archive::of(Form::Borrowed(bytes)),
         }
     }
 }
