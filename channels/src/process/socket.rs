@@ -1,18 +1,15 @@
 //! The socket beside a channel's rings. Each message is one byte, and some carry descriptors.
 
 use std::collections::VecDeque;
-use std::io::{self, IoSlice, IoSliceMut};
+use std::io::{self, IoSlice};
 use std::mem::MaybeUninit;
 use std::os::fd::{AsFd, BorrowedFd, OwnedFd};
 use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 use std::task::Waker;
 
-use rustix::io::Errno;
-use rustix::net::{
-    RecvAncillaryBuffer, RecvAncillaryMessage, RecvFlags, ReturnFlags, SendAncillaryBuffer, SendAncillaryMessage,
-    SendFlags, Shutdown,
-};
+use rustix::net::{SendAncillaryBuffer, SendAncillaryMessage, SendFlags, Shutdown};
 
+use super::credentials;
 use crate::buf::Foreign;
 use crate::ring::Doorbell;
 use crate::sync::{Mutex, MutexGuard};
@@ -53,24 +50,12 @@ pub(super) fn receive(
     bytes: &mut [u8],
     descriptors: &mut VecDeque<OwnedFd>,
 ) -> io::Result<usize> {
-    let mut room = [MaybeUninit::uninit(); rustix::cmsg_space!(ScmRights(MAX_BUNDLE))];
-    let mut control = RecvAncillaryBuffer::new(&mut room);
-    let received = match rustix::net::recvmsg(
-        socket,
-        &mut [IoSliceMut::new(bytes)],
-        &mut control,
-        RecvFlags::DONTWAIT | RecvFlags::CMSG_CLOEXEC,
-    ) {
+    let received = match credentials::read(socket, bytes, descriptors) {
         // The peer went with bytes unread. Its own may still be queued, and the error shows once.
-        Err(Errno::CONNRESET) => return receive(socket, bytes, descriptors),
+        Err(error) if error.kind() == io::ErrorKind::ConnectionReset => return receive(socket, bytes, descriptors),
         received => received?,
     };
-    for message in control.drain() {
-        if let RecvAncillaryMessage::ScmRights(arrived) = message {
-            descriptors.extend(arrived);
-        }
-    }
-    if received.flags.contains(ReturnFlags::CTRUNC) {
+    if received.is_truncated {
         return Err(io::Error::other(
             "descriptors from the peer were lost: it sent too many, or this process has run out",
         ));
