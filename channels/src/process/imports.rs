@@ -13,6 +13,9 @@ use crate::ring::returns::{LEASES, Returns};
 use crate::{Buf, Error};
 
 const OUTSIDE: Error = Error::Protocol("a buffer lies outside its pool, or in a pool that was not shared");
+/// An untrusted peer's shorter buffers do not stay mapped. Its budget counts bytes, so with tiny
+/// ones it could use up the mappings that a process may have.
+const MIN_MAPPED: usize = 128 << 10;
 
 pub(super) struct Imports {
     socket: Arc<Socket>,
@@ -72,7 +75,13 @@ impl Imports {
     /// Maps a buffer that came as a sealed memfd. A write to it copies only the pages it touches.
     pub(super) fn sealed(&self, len: usize) -> Result<Buf, Error> {
         let memory = Memory::map(self.socket.claim()?.as_fd(), len, true)?;
-        Ok(Buf::over(Arc::new(Block::whole(memory, len)), 0, len))
+        let mapped = Buf::over(Arc::new(Block::whole(memory, len)), 0, len);
+        if !self.copies || len >= MIN_MAPPED {
+            return Ok(mapped);
+        }
+        let mut copy = Buf::try_zeroed(len)?;
+        copy.copy_from_slice(&mapped);
+        Ok(copy)
     }
 
     /// Describes a buffer as going back to the peer, if the peer lent it and nothing else shares it.

@@ -109,6 +109,20 @@ fn the_memory_cannot_be_shrunk_and_unsealed_memory_is_refused() {
 }
 
 #[test]
+fn a_small_sealed_buffer_does_not_stay_mapped() {
+    let (mut mock, mut end) = Mock::connect(Options::new());
+    let file = memfd(1, SealFlags::SHRINK | SealFlags::WRITE);
+    mock::pass(&mock.socket, 2, file.as_fd());
+    mock.commit(&keep(), &[[4, 0, 1, 0, 0, 0, 0, 0]]);
+    let take = |call: PeerCall<'_>| if let PeerCall::Keep { buf, .. } = call { Some(buf) } else { None };
+    let buf = end.recv(take).wait_timeout(LONG).unwrap().unwrap();
+    let inode = format!(" {} ", std::os::unix::fs::MetadataExt::ino(&file.metadata().unwrap()));
+    let maps = std::fs::read_to_string("/proc/self/maps").unwrap();
+    assert!(!maps.lines().any(|line| line.contains(&inode) && line.contains("memfd:mock")));
+    assert_eq!(buf[..], [0]);
+}
+
+#[test]
 fn a_peer_may_open_only_so_many_channels() {
     let (first, second) = UnixStream::pair().unwrap();
     let (client, mut server) = block_on(try_join(
