@@ -135,6 +135,8 @@ impl Calls {
     /// The waker is the caller's own, so dropping it here frees nothing.
     #[inline(never)]
     fn finish_awaited(&mut self, tag: u32) {
+        // A peer that answers twice, or before it is asked, has had the request counted off already.
+        self.in_flight += usize::from(self.entries[(tag & INDEX) as usize].state == State::Answered);
         self.replace(tag, State::Free);
     }
 
@@ -205,5 +207,19 @@ impl Calls {
         self.limit = 0;
         let sleepers = self.entries.iter_mut().filter_map(|entry| entry.waker.take());
         sleepers.chain(std::iter::from_fn(|| self.waiters.next())).collect()
+    }
+}
+
+#[cfg(all(test, not(loom)))]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_request_that_is_answered_twice_is_counted_once() {
+        let mut calls = Calls::new(1);
+        let (tag, _) = calls.open().unwrap();
+        calls.answer(Packet::control(Header::new(Kind::Reply, 0, 0, tag), &[]).frame()).unwrap();
+        calls.finish(tag);
+        assert_eq!(calls.in_flight(), 0);
     }
 }
