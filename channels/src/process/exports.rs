@@ -7,6 +7,7 @@
 use std::future::poll_fn;
 use std::io;
 use std::os::fd::{AsFd, OwnedFd};
+use std::sync::atomic::{Ordering::Acquire, fence};
 use std::sync::{Arc, OnceLock, Weak};
 use std::task::{Poll, Waker};
 
@@ -155,6 +156,8 @@ impl Exports {
         let Some((block, start)) = buf.parts().filter(|(block, _)| block.arena().shared.is_some()) else {
             return Ok(Err(buf));
         };
+        // The peer may write to the block, so the reads of clones that were dropped must be over.
+        fence(Acquire);
         let (arena, mut state) = (block.arena(), self.state.lock());
         if state.leases.len() == LEASES {
             return Ok(Err(buf));
