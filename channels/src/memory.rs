@@ -59,6 +59,8 @@ impl Memory {
         if len == 0 || !fstat(file).is_ok_and(|status| status.st_size as u64 >= len as u64) {
             return Err(crate::Error::Protocol("shared memory is shorter than stated"));
         }
+        // On a 32-bit machine the kernel may grant more than a pointer's offset can span.
+        isize::try_from(len).map_err(|_| io::Error::from(io::ErrorKind::OutOfMemory))?;
         let flags = if private { MapFlags::PRIVATE } else { MapFlags::SHARED };
         // SAFETY: a new mapping, at an address that the kernel picks, disturbs nothing.
         let start = unsafe { mmap(std::ptr::null_mut(), len, ProtFlags::READ | ProtFlags::WRITE, flags, file, 0) };
