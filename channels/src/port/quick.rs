@@ -50,13 +50,11 @@ impl Port {
     #[inline(always)]
     pub(crate) fn answer_quickly<R>(&self, tag: u32, vec_idx: u8, read: impl FnOnce(Frame<'_>) -> R) -> Look<R> {
         let Some(mut rx) = (!self.has(flag::SERVED)).then(|| self.read()).flatten() else { return Look::Other };
-        if !rx.is_ready() {
-            if self.calls().is_settled(tag) {
-                return Look::Other;
-            }
-            if !self.frame_patience.spin(1, || rx.is_ready()) {
-                return Look::Spun;
-            }
+        if self.calls().is_settled(tag) {
+            return Look::Other;
+        }
+        if !rx.is_ready() && !self.frame_patience.spin(1, || rx.is_ready()) {
+            return Look::Spun;
         }
         let is_mine = |header: &Header| (header.kind, header.vec_idx, header.tag) == (Kind::Reply, vec_idx, tag);
         let answer = rx.take_quickly(is_mine, |frame| {

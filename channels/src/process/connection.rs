@@ -3,7 +3,7 @@
 use std::future::poll_fn;
 use std::io;
 use std::os::fd::{AsFd, BorrowedFd, OwnedFd};
-use std::sync::atomic::Ordering::Relaxed;
+use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 use std::sync::{Arc, Weak};
 use std::task::{Poll, Waker};
 
@@ -35,6 +35,8 @@ pub(super) struct Peer {
     pub(super) budget: Arc<Budget>,
     /// Each channel that the peer has made holds a clone.
     pub(super) channels: Arc<()>,
+    /// The descriptors, on all its sockets, that wait for their call.
+    pub(super) queued: Arc<AtomicUsize>,
 }
 
 /// The descriptors that make a channel, but for its socket.
@@ -87,7 +89,7 @@ pub(super) fn establish(
     let memory = Memory::map(parts.memory.as_fd(), mapped::len(config.capacity), false)?;
     let bell =
         |ours: bool| parts.bells.as_ref().map(|bells| bells[usize::from(ours != is_maker)].try_clone()).transpose();
-    let socket = Arc::new(Socket::new(socket, bell(false)?));
+    let socket = Arc::new(Socket::new(socket, bell(false)?, peer));
     let shares = mapped::divide(memory, config.capacity, is_maker, peer.is_trusted, socket.clone());
     let exports = Exports::new(socket.clone(), shares.lent, peer.copies);
     let imports = Imports::new(socket.clone(), shares.borrowed, peer.copies);

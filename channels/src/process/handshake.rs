@@ -141,7 +141,8 @@ impl Options {
         };
         let (options, max_buffer, budget) =
             (self.clone(), theirs.max_buffer.max(1) as usize, Budget::new(self.max_buffered));
-        let peer = Arc::new(Peer { options, is_trusted, copies, max_buffer, pidfd, budget, channels: Arc::new(()) });
+        let (channels, queued) = Default::default();
+        let peer = Arc::new(Peer { options, is_trusted, copies, max_buffer, pidfd, budget, channels, queued });
         let end = establish(&peer, socket, &parts, config, is_maker, None)?;
         end.channel().port().meet(schema, &theirs);
         Ok(Some((end, credentials)))

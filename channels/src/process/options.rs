@@ -13,8 +13,8 @@ type Rule = Arc<dyn Fn(&Credentials) -> bool + Send + Sync>;
 ///
 /// By default only a peer of the same user gets in, and it is *trusted*: its calls are read in
 /// place and shared pools are lent to it, so a peer that scribbles on that memory can corrupt this
-/// process. From an *untrusted* peer everything is copied before it is checked, and nothing it does
-/// goes beyond closing its channels.
+/// process. From an *untrusted* peer everything is copied before it is checked, so it cannot
+/// corrupt this process. It can still delay it, by sending a descriptor that is slow to close.
 #[derive(Clone)]
 #[must_use]
 pub struct Options {
@@ -23,6 +23,7 @@ pub struct Options {
     distrust: Option<Rule>,
     pub(super) handshake_timeout: Duration,
     pub(super) max_channels: usize,
+    pub(super) max_descriptors: usize,
     pub(super) max_buffer: usize,
     pub(super) max_buffered: usize,
 }
@@ -36,6 +37,7 @@ impl Options {
             distrust: None,
             handshake_timeout: Duration::from_secs(10),
             max_channels: 64,
+            max_descriptors: 512,
             max_buffer: 64 << 20,
             max_buffered: 256 << 20,
         }
@@ -69,6 +71,12 @@ impl Options {
     /// How many channels an untrusted peer may have open beside the first: 64.
     pub fn max_channels(self, max_channels: usize) -> Self {
         Self { max_channels, ..self }
+    }
+
+    /// How many descriptors from an untrusted peer may wait for their calls to be read: 512. An
+    /// honest peer needs up to 64 for each channel, plus those of one call.
+    pub fn max_descriptors(self, max_descriptors: usize) -> Self {
+        Self { max_descriptors, ..self }
     }
 
     /// The most bytes of buffers in one call to this side: 64 MiB, and at most 2 GiB.

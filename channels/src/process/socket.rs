@@ -4,11 +4,13 @@ use std::collections::VecDeque;
 use std::io::{self, IoSlice};
 use std::mem::MaybeUninit;
 use std::os::fd::{AsFd, BorrowedFd, OwnedFd};
+use std::sync::Arc;
 use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 use std::task::Waker;
 
 use rustix::net::{SendAncillaryBuffer, SendAncillaryMessage, SendFlags, Shutdown};
 
+use super::connection::Peer;
 use super::credentials;
 use crate::buf::Foreign;
 use crate::ring::Doorbell;
@@ -70,11 +72,14 @@ pub(super) struct Socket {
     /// Descriptors sent since the ring was last seen empty. It changes under the port's writing lock.
     unclaimed: AtomicUsize,
     inbound: Mutex<Inbound>,
+    /// The peer's tally of descriptors that wait for their call, and the most that it allows.
+    tally: Arc<AtomicUsize>,
+    most_queued: usize,
 }
 
 #[derive(Default)]
 pub(super) struct Inbound {
-    descriptors: VecDeque<OwnedFd>,
+    descriptors: VecDeque<(OwnedFd, Queued)>,
     pub(super) pools: [Option<Foreign>; POOLS],
     /// Pools to unmap once the lock is released.
     forgotten: Vec<Foreign>,
@@ -86,6 +91,22 @@ pub(super) struct Inbound {
     watcher: Option<Waker>,
 }
 
+/// One descriptor's share of its peer's tally.
+struct Queued(Arc<AtomicUsize>);
+
+impl Queued {
+    fn new(tally: &Arc<AtomicUsize>) -> Self {
+        tally.fetch_add(1, Relaxed);
+        Self(tally.clone())
+    }
+}
+
+impl Drop for Queued {
+    fn drop(&mut self) {
+        self.0.fetch_sub(1, Relaxed);
+    }
+}
+
 /// What the watcher has to do.
 pub(super) struct News {
     pub(super) has_rung: bool,
@@ -93,8 +114,9 @@ pub(super) struct News {
 }
 
 impl Socket {
-    pub(super) fn new(fd: OwnedFd, bell: Option<OwnedFd>) -> Self {
-        Self { fd, bell, unclaimed: 0.into(), inbound: Mutex::default() }
+    pub(super) fn new(fd: OwnedFd, bell: Option<OwnedFd>, peer: &Peer) -> Self {
+        let most_queued = if peer.is_trusted { usize::MAX } else { peer.options.max_descriptors };
+        Self { fd, bell, unclaimed: 0.into(), inbound: Mutex::default(), tally: peer.queued.clone(), most_queued }
     }
 
     pub(super) fn inbound(&self) -> MutexGuard<'_, Inbound> {
@@ -136,15 +158,15 @@ impl Socket {
         inbound
             .descriptors
             .pop_front()
+            .map(|(descriptor, _)| descriptor)
             .ok_or(failure.unwrap_or(Error::Protocol("a call names a descriptor that was not sent")))
     }
 
     /// Reads a bounded amount, up to the first descriptors. Unless those are `needed`, one read will do.
     fn read(&self, inbound: &mut Inbound, needed: bool) {
-        let mut bytes = [0; 512];
-        let before = inbound.descriptors.len();
+        let (mut bytes, mut arrived) = ([0; 512], VecDeque::new());
         for _ in 0..1024 {
-            let count = match receive(self.fd.as_fd(), &mut bytes, &mut inbound.descriptors) {
+            let count = match receive(self.fd.as_fd(), &mut bytes, &mut arrived) {
                 Ok(count @ 1..) => count,
                 Err(error) if error.kind() == io::ErrorKind::WouldBlock => return,
                 Ok(_) => return inbound.end(Error::terminated("its process ended, or closed its socket")),
@@ -155,12 +177,14 @@ impl Socket {
                 let pool = byte.checked_sub(FORGET).and_then(|pool| inbound.pools.get_mut(usize::from(pool))?.take());
                 inbound.forgotten.extend(pool);
             }
-            if inbound.descriptors.len() > MAX_QUEUED {
-                inbound.end(Error::Protocol("the peer sends descriptors that no call claims"));
+            let has_any = !arrived.is_empty();
+            inbound.descriptors.extend(arrived.drain(..).map(|descriptor| (descriptor, Queued::new(&self.tally))));
+            if has_any && (inbound.descriptors.len() > MAX_QUEUED || self.tally.load(Relaxed) > self.most_queued) {
+                inbound.end(Error::Protocol("the peer sends more descriptors ahead of its calls than it may"));
                 inbound.descriptors.clear();
                 return;
             }
-            if inbound.descriptors.len() > before || !needed {
+            if has_any || !needed {
                 return;
             }
         }

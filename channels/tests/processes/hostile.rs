@@ -123,6 +123,13 @@ fn a_small_sealed_buffer_does_not_stay_mapped() {
 }
 
 #[test]
+fn a_peer_may_send_only_so_many_descriptors_ahead() {
+    let (mock, mut end) = Mock::connect(Options::new().max_descriptors(3));
+    (0..4).for_each(|_| mock::pass(&mock.socket, 2, mock.memory.as_fd()));
+    assert!(verdict(&mut end).contains("more descriptors ahead of its calls"));
+}
+
+#[test]
 fn a_peer_may_open_only_so_many_channels() {
     let (first, second) = UnixStream::pair().unwrap();
     let (client, mut server) = block_on(try_join(
