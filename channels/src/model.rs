@@ -16,7 +16,9 @@ use loom::thread::{Builder, JoinHandle};
 pub fn check(preemptions: usize, test: impl Fn() + Send + Sync + 'static) {
     let (test, failure) = (Arc::new(test), Arc::new(Mutex::new(None)));
     let report = |failure: &Mutex<Option<_>>| {
-        failure.lock().ok().and_then(|mut failure| failure.take()).into_iter().for_each(|panic| resume_unwind(panic))
+        if let Some(panic) = failure.lock().ok().and_then(|mut failure| failure.take()) {
+            resume_unwind(panic)
+        }
     };
     let (mut builder, noted) = (loom::model::Builder::new(), failure.clone());
     (builder.preemption_bound, builder.max_branches) = (Some(preemptions), 100_000);

@@ -207,6 +207,7 @@ fn dispatch<D: Send + 'static, V: Serves<D, C, M>, C: 'static, M>(
 }
 
 #[cold]
+#[expect(clippy::boxed_local, reason = "unboxing stays out of the dispatch loop")]
 fn fail(port: &Port, fault: Fault) -> Box<Error> {
     port.close_with((*fault).into());
     Box::new((*fault).into())

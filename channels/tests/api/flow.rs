@@ -127,7 +127,11 @@ fn a_client_that_stops_reading_or_floods_harms_no_other() {
     let unread: Vec<_> = (0..1000).map(|number| (deaf.double(number), std::thread::yield_now()).0).collect();
     let is_done = AtomicBool::new(false);
     std::thread::scope(|scope| {
-        scope.spawn(|| while !is_done.load(SeqCst) && flooder.touch("flood").wait().is_ok() {});
+        scope.spawn(|| {
+            while !is_done.load(SeqCst) && flooder.touch("flood").wait().is_ok() {
+                std::hint::spin_loop()
+            }
+        });
         (0..1000).for_each(|number| assert_eq!(polite.double(number).wait_timeout(LONG).unwrap(), 2 * number));
         is_done.store(true, SeqCst);
     });

@@ -147,6 +147,7 @@ fn using_an_end_inside_its_own_fill_is_an_error_or_is_queued() {
 fn forgetting_anything_leaves_the_channel_working() {
     let (client, mut server) = channel::<Blobs>();
     std::mem::forget(client.blob(b"never sent"));
+    #[allow(clippy::forget_non_drop)]
     std::mem::forget(server.recv(|_| ()));
     std::mem::forget(client.fetch(1));
     server.recv(|call| std::mem::forget(call)).wait().unwrap();

@@ -64,7 +64,7 @@ fn every_request_ends_once_and_nothing_leaks_over_many_kills() {
             let writer = async |lane: u64| {
                 for count in 0.. {
                     let number = lane << 32 | count;
-                    let mut data = if lane % 4 == 0 {
+                    let mut data = if lane.is_multiple_of(4) {
                         Buf::zeroed(1 << (lane + 1).min(18))
                     } else {
                         pool.take(8192).await.unwrap()

@@ -61,7 +61,7 @@ fn with_server<K>(role: &str, expected: u64, run: impl FnOnce(&Node<ipc::Service
 
 /// A sample reaches nobody if the buffer fills before the subscriber has first looked at it, so
 /// then it is sent again.
-fn publish<T: Debug + ZeroCopySend>(
+fn publish<T: Debug + ZeroCopySend + 'static>(
     role: &str,
     expected: u64,
     write: impl Fn(&mut MaybeUninit<T>, u64) -> &mut T,
