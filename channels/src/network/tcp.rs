@@ -16,7 +16,7 @@ use super::link::Stream;
 use super::{Link, Options};
 use crate::accepting::{Accepting, Handshake};
 use crate::port::Schema;
-use crate::runtime::{Interest, timeout, writable};
+use crate::runtime::{Interest, is_own_executor, timeout, writable};
 use crate::wait::Patience;
 use crate::{End, Error, LooseEnd, OpsVector};
 
@@ -73,13 +73,19 @@ impl AsyncRead for TcpStream {
         match this.socket.read(bytes) {
             Err(error) if error.kind() == io::ErrorKind::WouldBlock => {}
             read => {
-                if this.spinning.replace(None).is_some_and(|since| since.is_some()) {
+                if this.spinning.take().is_some_and(|since| since.is_some()) {
                     this.patience.reward();
+                }
+                // Whoever this read wakes must run next, and tokio polls a task that wakes itself up to
+                // 61 times before it returns to `block_on`'s future. So spinning waits for a write.
+                if is_own_executor() || !this.patience.sleeps() {
+                    this.spinning = Some(None);
                 }
                 return Poll::Ready(read);
             }
         }
         if this.spinning.as_mut().is_some_and(|since| this.patience.lasts(since)) {
+            this.readable.disarm(this.socket.as_fd());
             cx.waker().wake_by_ref();
         } else {
             this.spinning = None;

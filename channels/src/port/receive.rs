@@ -10,6 +10,7 @@ use super::{Frame, Handle, Handles, Packet, Port, Refusal, count, flag};
 use crate::Error;
 use crate::ring::{Consumer, LINE, slot_len};
 use crate::sync::Guard;
+use crate::sync::Ordering::Relaxed;
 use crate::sync::Ordering::{AcqRel, Acquire};
 
 pub(crate) struct Rx {
@@ -184,7 +185,7 @@ impl Port {
                 Ok(Step::Taken(None) | Step::Other) => is_armed = false,
                 Err(error) => return Poll::Ready(Err(error)),
                 Ok(Step::Empty) if is_armed => return Poll::Pending,
-                Ok(Step::Empty) if self.frame_patience.spin(rx.pauses(), || rx.is_ready()) => {}
+                Ok(Step::Empty) if self.frame_patience.spin(1, || rx.is_ready()) => {}
                 Ok(Step::Empty) if !self.frame_patience.sleeps() => break,
                 Ok(Step::Empty) => {
                     rx.arm(waker);
@@ -207,10 +208,10 @@ impl<'a> Reading<'a> {
         self.rx.consumer.is_ready()
     }
 
-    /// How many pauses to leave between looks at the empty ring.
+    /// The calls that this end has sent so far.
     #[inline(always)]
-    pub(crate) fn pauses(&self) -> u32 {
-        1
+    pub(crate) fn sent(&self) -> u64 {
+        self.port().counters.sent.load(Relaxed)
     }
 
     /// Has `waker` woken at the next frame or at the channel's end. Read again afterwards.

@@ -19,6 +19,9 @@ use crate::{End, Error, OpsVector, RequestId, Serves};
 
 /// How many calls an end may have handled in one round.
 const BATCH: usize = 64;
+/// After several calls that drew no answer, the next look waits about a microsecond. Looking sooner
+/// would take each line from the sender while it is still writing it.
+const PAUSES_IN_A_STREAM: u32 = 48;
 
 /// Boxed, so that a stub's result fits a register, as its arguments do.
 type Fault = Box<FrameError>;
@@ -135,7 +138,7 @@ impl<D: Send + 'static, V: Serves<D, C, M>, C: Send + 'static, M: 'static> Ancho
             port.side.home.store(home, Relaxed);
         }
         let Some(mut rx) = port.read() else { return Progress::Idle };
-        let mut done = 0;
+        let (mut done, sent) = (0, rx.sent());
         while done < BATCH {
             // Only async handlers count against the quota.
             let is_paused = TypeId::of::<M>() == TypeId::of::<Async>() && cx.quota.is_some_and(Quota::is_spent);
@@ -154,7 +157,7 @@ impl<D: Send + 'static, V: Serves<D, C, M>, C: Send + 'static, M: 'static> Ancho
                 Err(cause) => return Progress::Ended(cause),
             }
         }
-        Progress::Worked { pauses: rx.pauses() }
+        Progress::Worked { pauses: if done > 1 && rx.sent() == sent { PAUSES_IN_A_STREAM } else { 1 } }
     }
 
     fn event(&mut self, driver: &mut D, region: &Local<D>, event: Event) {

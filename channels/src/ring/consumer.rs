@@ -45,6 +45,8 @@ impl<T> Consumer<T> {
     /// Whether [`pop`](Self::pop) has something to give.
     #[inline(always)]
     pub(crate) fn is_ready(&self) -> bool {
+        // Most frames have a second line, which can travel while the first does.
+        memory::prefetch(self.next.line.as_ptr().wrapping_add(LINE));
         self.next.word(&self.ring).load(Relaxed).to_ne_bytes()[7] == self.next.mark
     }
 

@@ -96,6 +96,14 @@ impl Epoll {
         Ok(())
     }
 
+    /// Stops the events of a descriptor on which nobody waits any more.
+    pub(super) fn mute(&self, watches: &Watches, fd: BorrowedFd<'_>) {
+        if !watches.descriptors.contains_key(&fd.as_raw_fd()) {
+            // If this fails, the reactor wakes once for nothing.
+            let _ = epoll::modify(&self.fd, fd, EventData::new_u64(fd.as_raw_fd() as u64), EventFlags::ONESHOT);
+        }
+    }
+
     /// Reports every write to an eventfd from now on.
     pub(super) fn add_bell(&self, fd: BorrowedFd<'_>, id: u64) -> io::Result<()> {
         match epoll::add(&self.fd, fd, EventData::new_u64(BELL | id), EventFlags::IN | EventFlags::ET) {

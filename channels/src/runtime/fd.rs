@@ -59,6 +59,11 @@ impl std::fmt::Debug for Ready<'_> {
     }
 }
 
+/// Whether the running code is driven by this library's executor, rather than a user's.
+pub(crate) fn is_own_executor() -> bool {
+    threads::own().is_some()
+}
+
 /// One direction of one descriptor. It can be waited on again and again.
 pub(crate) struct Interest {
     flags: EventFlags,
@@ -97,6 +102,17 @@ impl Interest {
     pub(crate) fn arm(&mut self, fd: BorrowedFd<'_>, waker: &Waker) -> io::Result<()> {
         while self.poll(fd, waker)?.is_ready() {}
         Ok(())
+    }
+
+    /// Ends the wait, so that the descriptor's next event does not even wake the reactor.
+    pub(crate) fn disarm(&mut self, fd: BorrowedFd<'_>) {
+        let Some((reactor, number, id)) = self.waiting.take() else { return };
+        let (epoll, mut state) = (reactor.epoll(), reactor.lock());
+        let waker = state.watches.remove(number, id);
+        if let (Ok(epoll), Some(_)) = (epoll, &waker) {
+            epoll.mute(&state.watches, fd);
+        }
+        threads::release(&reactor, state);
     }
 }
 

@@ -15,7 +15,7 @@ mod threads;
 mod timer;
 
 #[cfg(udi_linux)]
-pub(crate) use fd::{Bell, Interest};
+pub(crate) use fd::{Bell, Interest, is_own_executor};
 #[cfg(udi_linux)]
 pub use fd::{Ready, readable, writable};
 #[cfg(udi_linux)]
