@@ -3,7 +3,7 @@
 use udi_core::frame::{Header, Kind};
 
 use crate::port::{Frame, Packet, Port, Reading, Step, flag};
-use crate::{Error, LooseEnd};
+use crate::{Channel, Error, LooseEnd};
 
 /// An end that has left the process. Its frames go to and from whoever has it now.
 pub(crate) struct Conduit {
@@ -24,6 +24,10 @@ impl Conduit {
             backlog.push(Packet::control(Header::new(Kind::Hello, 0, 0, 0), &hello));
         }
         Ok(Self { checks_hello: port.side.schema.get().is_some(), end, backlog })
+    }
+
+    pub(crate) fn channel(&self) -> &Channel {
+        self.end.channel()
     }
 
     pub(crate) fn port(&self) -> &Port {

@@ -15,7 +15,7 @@ use crate::conduit::{Conduit, next_frame};
 use crate::port::{Frame, Handles, Port, Step, cause_in, farewell};
 use crate::sync::Ticket;
 use crate::sync::mailbox::{Alarm, Key, Mailbox};
-use crate::{Error, Handle, LooseEnd};
+use crate::{Channel, Error, Handle, LooseEnd};
 
 /// The credit that a channel starts with, in bytes.
 const WINDOW: usize = 1 << 20;
@@ -89,6 +89,10 @@ impl Lane {
         self.waker.wake_by_ref();
     }
 
+    pub(super) fn channel(&self) -> &Channel {
+        self.conduit.channel()
+    }
+
     /// Whether the channel's number is free again.
     pub(super) fn is_done(&self) -> bool {
         self.has_sent_close && self.has_received_close
@@ -151,6 +155,7 @@ impl Lane {
         open: &mut impl FnMut(LooseEnd) -> Result<u32, Error>,
     ) {
         self.alarm.reset();
+        self.conduit.port().side.link_thread.store(crate::sync::thread_id(), Relaxed);
         if self.has_sent_close {
             return;
         }

@@ -35,6 +35,7 @@ pub(super) struct Session {
     channels: Channels,
     /// Lanes that have something to send, in turn.
     due: VecDeque<u32>,
+    latest: u32,
     woken: Vec<Key>,
     handles: Handles,
 }
@@ -129,6 +130,7 @@ impl Session {
             encoder: Encoder::new(terms.abi),
             channels: Channels { next_id: if terms.is_first { 1 } else { 2 }, terms, lanes, theirs: 0, mailbox },
             due: VecDeque::new(),
+            latest: 0,
             woken: Vec::new(),
             handles: Vec::new(),
         })
@@ -136,7 +138,16 @@ impl Session {
 
     /// Delivers every whole record that the decoder holds.
     pub(super) fn deliver(&mut self) -> Result<(), Error> {
+        // The channel that got the last frame probably gets the next ones, and is woken once for all.
+        match self.channels.lanes.get(&self.latest).map(|lane| lane.channel().clone()) {
+            Some(channel) => channel.batch(|| self.deliver_each()),
+            None => self.deliver_each(),
+        }
+    }
+
+    fn deliver_each(&mut self) -> Result<(), Error> {
         while let Some(record) = self.decoder.next()? {
+            self.latest = record.channel;
             let delivered = self.channels.receive(record, &mut self.handles);
             self.handles.clear();
             delivered?;

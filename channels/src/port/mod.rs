@@ -106,6 +106,8 @@ pub(crate) struct Side {
     pub(crate) max_buffer: AtomicUsize,
     /// Whether this side is a link to another machine.
     pub(crate) is_link: Flag,
+    /// If so, the thread on which the link last ran.
+    pub(crate) link_thread: Counter,
 }
 
 /// Each is written under one of the port's locks, so it needs no read-modify-write.

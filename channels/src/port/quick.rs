@@ -53,7 +53,7 @@ impl Port {
         if self.calls().is_settled(tag) {
             return Look::Other;
         }
-        if !rx.is_ready() && !self.frame_patience.spin(1, || rx.is_ready()) {
+        if !rx.is_ready() && !rx.spin() {
             return Look::Spun;
         }
         let is_mine = |header: &Header| (header.kind, header.vec_idx, header.tag) == (Kind::Reply, vec_idx, tag);

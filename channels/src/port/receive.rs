@@ -170,6 +170,12 @@ impl Port {
         Ok(())
     }
 
+    /// Whether frames come from a link that runs on this thread, so that none can while it spins.
+    #[inline(always)]
+    pub(crate) fn is_fed_from_here(&self) -> bool {
+        crate::sync::is_this_thread(self.peer.link_thread.load(Relaxed))
+    }
+
     /// Waits for a call, and lends it to `take`. That gives `None` to pass over it.
     #[inline(always)]
     pub(crate) fn poll_call<R>(
@@ -185,7 +191,7 @@ impl Port {
                 Ok(Step::Taken(None) | Step::Other) => is_armed = false,
                 Err(error) => return Poll::Ready(Err(error)),
                 Ok(Step::Empty) if is_armed => return Poll::Pending,
-                Ok(Step::Empty) if self.frame_patience.spin(1, || rx.is_ready()) => {}
+                Ok(Step::Empty) if rx.spin() => {}
                 Ok(Step::Empty) if !self.frame_patience.sleeps() => break,
                 Ok(Step::Empty) => {
                     rx.arm(waker);
@@ -206,6 +212,12 @@ impl<'a> Reading<'a> {
     #[inline(always)]
     pub(crate) fn is_ready(&self) -> bool {
         self.rx.consumer.is_ready()
+    }
+
+    /// Spins for a frame while that seems worth it, and says whether one came.
+    #[inline(always)]
+    pub(super) fn spin(&self) -> bool {
+        !self.port().is_fed_from_here() && self.port().frame_patience.spin(1, || self.is_ready())
     }
 
     /// The calls that this end has sent so far.

@@ -138,7 +138,7 @@ impl Port {
                 match step {
                     Step::Taken(answer) => return Poll::Ready(Ok(answer)),
                     Step::Other => {}
-                    Step::Empty if may_spin && self.frame_patience.spin(1, || rx.is_ready()) => {}
+                    Step::Empty if may_spin && rx.spin() => {}
                     Step::Empty if may_watch => (may_spin, may_watch, is_watching) = (false, false, self.watch(waker)),
                     Step::Empty => break,
                 }

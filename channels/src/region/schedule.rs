@@ -129,6 +129,9 @@ impl<D: Send + 'static> Core<D> {
     fn spin(&self, region: &Local<D>) -> bool {
         let mailbox = &*region.0.mailbox;
         let port = |&key: &usize| self.ends[key].end.port();
+        if self.hot.iter().all(|key| port(key).is_fed_from_here()) {
+            return false;
+        }
         if let [only] = &self.hot[..] {
             let Some(rx) = port(only).read() else { return false };
             return self.patience.spin(self.pauses, || rx.is_ready() || mailbox.has_mail() || rx.has_stored());
