@@ -175,13 +175,3 @@ impl<A: Word> Deref for Atom<A> {
         unsafe { self.at.as_ref() }
     }
 }
-
-/// Starts to fetch the line at `address`, which need not be valid.
-#[inline(always)]
-pub(crate) fn prefetch(_address: *const u8) {
-    #[cfg(all(target_arch = "x86_64", target_feature = "sse"))]
-    // SAFETY: SSE is enabled, and a prefetch never faults.
-    unsafe {
-        std::arch::x86_64::_mm_prefetch::<{ std::arch::x86_64::_MM_HINT_T0 }>(_address.cast());
-    }
-}

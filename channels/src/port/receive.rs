@@ -220,6 +220,12 @@ impl<'a> Reading<'a> {
         !self.port().is_fed_from_here() && self.port().frame_patience.spin(1, || self.is_ready())
     }
 
+    /// Says whether the peer is sending without waiting for answers.
+    #[inline(always)]
+    pub(crate) fn set_streaming(&mut self, is_streaming: bool) {
+        self.rx.consumer.set_streaming(is_streaming);
+    }
+
     /// The calls that this end has sent so far.
     #[inline(always)]
     pub(crate) fn sent(&self) -> u64 {

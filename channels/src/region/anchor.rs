@@ -157,7 +157,9 @@ impl<D: Send + 'static, V: Serves<D, C, M>, C: Send + 'static, M: 'static> Ancho
                 Err(cause) => return Progress::Ended(cause),
             }
         }
-        Progress::Worked { pauses: if done > 1 && rx.sent() == sent { PAUSES_IN_A_STREAM } else { 1 } }
+        let is_streaming = done > 1 && rx.sent() == sent;
+        rx.set_streaming(is_streaming);
+        Progress::Worked { pauses: if is_streaming { PAUSES_IN_A_STREAM } else { 1 } }
     }
 
     fn event(&mut self, driver: &mut D, region: &Local<D>, event: Event) {

@@ -4,9 +4,12 @@ use std::marker::PhantomData;
 use std::ptr::NonNull;
 use std::sync::Arc;
 
-use super::{HOLD, LINE, Place, Ring, STRETCH, Sharing, Staging, slot_len};
+use super::{AHEAD, HOLD, LINE, Place, Ring, STRETCH, Sharing, Staging, cache, slot_len};
 use crate::sync::Ordering::{Acquire, Relaxed, Release};
 use crate::{Error, memory};
+
+/// Lines are evicted this many bytes at a time, since a handler's next atomic update waits for it.
+const EVICTION: usize = 2048;
 
 pub(crate) struct Consumer<T> {
     ring: Arc<Ring>,
@@ -14,6 +17,10 @@ pub(crate) struct Consumer<T> {
     next: Place,
     /// `HOLD` or 0.
     hold: u64,
+    /// Set only where [`cache::eviction_pays`].
+    evicts: bool,
+    /// The bytes before `next` that are due to be evicted.
+    stale: usize,
     staging: Staging,
     cargo: PhantomData<T>,
 }
@@ -33,6 +40,8 @@ impl<T> Consumer<T> {
             next: Place::new(&ring, position, usize::MAX),
             ring,
             hold: 0,
+            evicts: false,
+            stale: 0,
             staging: Staging::default(),
             cargo: PhantomData,
         }
@@ -46,8 +55,23 @@ impl<T> Consumer<T> {
     #[inline(always)]
     pub(crate) fn is_ready(&self) -> bool {
         // Most frames have a second line, which can travel while the first does.
-        memory::prefetch(self.next.line.as_ptr().wrapping_add(LINE));
+        cache::prefetch(self.next.line.as_ptr().wrapping_add(LINE));
         self.next.word(&self.ring).load(Relaxed).to_ne_bytes()[7] == self.next.mark
+    }
+
+    /// Says whether the producer is sending without waiting for answers.
+    #[inline(always)]
+    pub(crate) fn set_streaming(&mut self, is_streaming: bool) {
+        self.evicts = is_streaming && cache::eviction_pays();
+    }
+
+    #[inline(never)]
+    fn evict(&mut self) {
+        let stale = std::mem::take(&mut self.stale) as u64;
+        for back in (1..=stale / LINE as u64).rev() {
+            // SAFETY: `evicts` is set, and the line is in the ring.
+            unsafe { cache::evict(self.ring.line(self.next.position.wrapping_sub(back * LINE as u64))) };
+        }
     }
 
     /// Asks the producer to send no new work beyond the room it already knows of. It takes effect
@@ -194,6 +218,14 @@ impl<T> Drop for Slot<'_, T> {
     fn drop(&mut self) {
         let size = slot_len(self.len, self.handles);
         self.consumer.ring.touch(self.consumer.next.position.wrapping_sub(size as u64), size, false);
+        if self.consumer.evicts {
+            cache::prefetch(self.consumer.next.line.as_ptr().wrapping_add(AHEAD));
+            cache::prefetch(self.consumer.next.line.as_ptr().wrapping_add(AHEAD + LINE));
+            self.consumer.stale += size;
+            if self.consumer.stale >= EVICTION {
+                self.consumer.evict();
+            }
+        }
         self.consumer.free();
     }
 }

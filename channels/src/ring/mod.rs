@@ -17,6 +17,7 @@
 //! 3. On the heap, each handle line of a committed slot holds one `T`.
 //! 4. If the peer is not trusted to keep (2), all access to the slots is atomic.
 
+mod cache;
 mod consumer;
 #[cfg(udi_linux)]
 pub(crate) mod mapped;
@@ -46,6 +47,8 @@ pub(crate) const CONTROL: usize = 512;
 const HOLD: u64 = 1;
 /// How many bytes pass between calls to [`Signal::consider_polling`].
 const STRETCH: u64 = 32 << 10;
+/// How far ahead each side fetches lines, in bytes.
+const AHEAD: usize = 512;
 
 /// What both sides of a ring share.
 #[repr(align(128))]

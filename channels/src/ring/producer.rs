@@ -4,7 +4,7 @@ use std::marker::PhantomData;
 use std::ptr::NonNull;
 use std::sync::Arc;
 
-use super::{HOLD, LINE, Place, Ring, STRETCH, Sharing, Staging, slot_len};
+use super::{AHEAD, HOLD, LINE, Place, Ring, STRETCH, Sharing, Staging, cache, slot_len};
 use crate::sync::Ordering::{Acquire, Relaxed, Release};
 use crate::{Error, memory};
 
@@ -68,6 +68,8 @@ impl<T> Producer<T> {
         if len < 8 || len > clear || slot_len(len, 0) >= clear {
             return None;
         }
+        cache::prefetch(line.as_ptr().wrapping_add(2 * AHEAD));
+        cache::prefetch(line.as_ptr().wrapping_add(2 * AHEAD + LINE));
         self.ring.touch(position, slot_len(len, 0), true);
         Some(Reservation { producer: self, bytes: line, position, len, handles: 0, is_quick: true })
     }
