@@ -5,7 +5,7 @@ use core::ops::{Deref, DerefMut};
 
 use smallvec::SmallVec;
 
-use super::{ControlBlock, Label, Lend, Wire};
+use super::{Borrows, ControlBlock, Label, Lend, Wire};
 use crate::Abi;
 use crate::frame::{FrameError, Header, MAX_CHAIN, Reader, Size, Writer};
 use crate::layout::{Code, Cursor, LayoutBuf};
@@ -84,6 +84,14 @@ impl<T: ControlBlock> Wire for Chain<T> {
 
     fn own(view: Self::View<'_>) -> Self::Owned {
         view.into_iter().map(T::own).collect()
+    }
+
+    fn note_borrows<'a>(view: &Self::View<'a>, borrows: &mut Borrows<'a>) {
+        view.iter().for_each(|item| T::note_borrows(item, borrows));
+    }
+
+    fn restore<'a>(copy: Self::View<'_>, borrows: &mut Borrows<'a>) -> Option<Self::View<'a>> {
+        copy.into_iter().map(|item| T::restore(item, borrows)).collect()
     }
 
     fn measure(view: &Self::View<'_>, size: &mut Size) -> Result<(), FrameError> {

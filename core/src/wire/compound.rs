@@ -2,7 +2,7 @@
 
 use alloc::vec::Vec;
 
-use super::{Label, Lend, Plain, Wire, plain};
+use super::{Borrows, Label, Lend, Plain, Wire, plain};
 use crate::frame::{FrameError, Reader, Size, Writer};
 use crate::layout::{Cursor, LayoutBuf};
 
@@ -14,6 +14,10 @@ impl<T: Plain, const N: usize> Wire for [T; N] {
     #[inline(always)]
     fn own(view: Self) -> Self {
         view
+    }
+
+    fn restore<'a>(copy: Self::View<'_>, _borrows: &mut Borrows<'a>) -> Option<Self::View<'a>> {
+        Some(copy)
     }
 
     #[inline(always)]
@@ -51,6 +55,14 @@ macro_rules! tuples {
             #[inline(always)]
             fn own(view: Self::View<'_>) -> Self::Owned {
                 ($($item::own(view.$index),)*)
+            }
+
+            fn note_borrows<'a>(view: &Self::View<'a>, borrows: &mut Borrows<'a>) {
+                $($item::note_borrows(&view.$index, borrows);)*
+            }
+
+            fn restore<'a>(copy: Self::View<'_>, borrows: &mut Borrows<'a>) -> Option<Self::View<'a>> {
+                Some(($($item::restore(copy.$index, borrows)?,)*))
             }
 
             #[inline(always)]

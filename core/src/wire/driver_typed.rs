@@ -2,7 +2,7 @@
 
 use smallvec::SmallVec;
 
-use super::{Lend, Plain, Wire, plain};
+use super::{Borrows, Lend, Plain, Wire, plain};
 use crate::Abi;
 use crate::frame::{FrameError, Reader, Size, Writer};
 use crate::layout::{Code, Cursor, Layout, LayoutBuf};
@@ -81,6 +81,10 @@ impl Wire for DriverTyped {
     #[inline(always)]
     fn own(view: Self) -> Self {
         view
+    }
+
+    fn restore<'a>(copy: Self::View<'_>, _borrows: &mut Borrows<'a>) -> Option<Self::View<'a>> {
+        Some(copy)
     }
 
     #[inline]

@@ -13,6 +13,8 @@
 //! Items of arrays and borrowed slices must be [`Plain`]. [`repr`] gives a field one of UDI's
 //! other layouts.
 
+#[allow(unsafe_code)]
+mod borrows;
 mod chain;
 mod compound;
 mod driver_typed;
@@ -25,6 +27,8 @@ mod scalar;
 
 use alloc::vec::Vec;
 
+#[doc(hidden)]
+pub use borrows::Borrows;
 pub use chain::Chain;
 pub use driver_typed::DriverTyped;
 #[doc(hidden)]
@@ -71,6 +75,17 @@ pub trait Wire {
 
     #[doc(hidden)]
     fn get<'a>(reader: &mut Reader<'a>, cursor: &mut Cursor) -> Result<Self::View<'a>, FrameError>;
+
+    /// Notes each slice that the value borrows, for `restore`.
+    #[doc(hidden)]
+    fn note_borrows<'a>(_view: &Self::View<'a>, _borrows: &mut Borrows<'a>) {}
+
+    /// Makes the value that was written again, from the `copy` that `get` has read and the slices
+    /// that it borrowed. Gives `None` if they do not fit.
+    #[doc(hidden)]
+    fn restore<'a>(_copy: Self::View<'_>, _borrows: &mut Borrows<'a>) -> Option<Self::View<'a>> {
+        None
+    }
 
     /// Pushes one label for each top-level element of the layout.
     #[doc(hidden)]

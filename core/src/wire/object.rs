@@ -3,7 +3,7 @@
 use alloc::string::String;
 use alloc::vec::Vec;
 
-use super::{Label, Lend, Plain, Wire, plain};
+use super::{Borrows, Label, Lend, Plain, Wire, plain};
 use crate::frame::{FrameError, Reader, Size, Writer};
 use crate::layout::{Code, Cursor, LayoutBuf};
 
@@ -19,6 +19,14 @@ impl<T: Plain> Wire for &[T] {
 
     fn own(view: &[T]) -> Vec<T> {
         view.to_vec()
+    }
+
+    fn note_borrows<'a>(view: &Self::View<'a>, borrows: &mut Borrows<'a>) {
+        borrows.push(view);
+    }
+
+    fn restore<'a>(_copy: Self::View<'_>, borrows: &mut Borrows<'a>) -> Option<Self::View<'a>> {
+        borrows.take()
     }
 
     #[inline(always)]
@@ -57,6 +65,14 @@ impl Wire for &str {
         view.into()
     }
 
+    fn note_borrows<'a>(view: &Self::View<'a>, borrows: &mut Borrows<'a>) {
+        borrows.push(view.as_bytes());
+    }
+
+    fn restore<'a>(_copy: Self::View<'_>, borrows: &mut Borrows<'a>) -> Option<Self::View<'a>> {
+        str::from_utf8(borrows.take()?).ok()
+    }
+
     #[inline(always)]
     fn measure(view: &&str, size: &mut Size) -> Result<(), FrameError> {
         size.object(view.len())
@@ -90,6 +106,10 @@ impl Wire for String {
         view
     }
 
+    fn restore<'a>(copy: Self::View<'_>, _borrows: &mut Borrows<'a>) -> Option<Self::View<'a>> {
+        Some(copy)
+    }
+
     fn measure(view: &Self, size: &mut Size) -> Result<(), FrameError> {
         size.object(view.len())
     }
@@ -118,6 +138,14 @@ impl<T: Wire> Wire for Vec<T> {
 
     fn own(view: Self::View<'_>) -> Self::Owned {
         view.into_iter().map(T::own).collect()
+    }
+
+    fn note_borrows<'a>(view: &Self::View<'a>, borrows: &mut Borrows<'a>) {
+        view.iter().for_each(|item| T::note_borrows(item, borrows));
+    }
+
+    fn restore<'a>(copy: Self::View<'_>, borrows: &mut Borrows<'a>) -> Option<Self::View<'a>> {
+        copy.into_iter().map(|item| T::restore(item, borrows)).collect()
     }
 
     fn measure(view: &Self::View<'_>, size: &mut Size) -> Result<(), FrameError> {
@@ -164,6 +192,16 @@ impl<T: Wire> Wire for Option<T> {
     #[inline(always)]
     fn own(view: Self::View<'_>) -> Self::Owned {
         view.map(T::own)
+    }
+
+    fn note_borrows<'a>(view: &Self::View<'a>, borrows: &mut Borrows<'a>) {
+        if let Some(item) = view {
+            T::note_borrows(item, borrows);
+        }
+    }
+
+    fn restore<'a>(copy: Self::View<'_>, borrows: &mut Borrows<'a>) -> Option<Self::View<'a>> {
+        copy.map_or(Some(None), |item| T::restore(item, borrows).map(Some))
     }
 
     #[inline(always)]

@@ -1,4 +1,4 @@
-//! Types that can be read where they lie. All of this crate's `unsafe` is here.
+//! Types that can be read where they lie.
 
 use super::Wire;
 use crate::Status;
@@ -12,7 +12,7 @@ use crate::frame::FrameError;
 /// Leave it to the derive. Its hidden items promise:
 /// 1. If `ANY_BYTES` is true or `check` accepts `size_of::<Self>()` bytes, they are a valid value.
 /// 2. If `DENSE` is true, the type has no padding.
-/// 3. The type has no interior mutability.
+/// 3. The type has no interior mutability, and any thread may read it.
 #[diagnostic::on_unimplemented(
     message = "`{Self}` cannot be an item of an array or a borrowed slice",
     note = "a struct needs `#[derive(Wire, Clone, Copy)]`, `#[repr(C)]` and plain fields; an enum needs `#[repr(u8)]` or the like; or use a `Vec`"

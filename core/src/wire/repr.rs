@@ -7,7 +7,7 @@ use alloc::format;
 use alloc::vec::Vec;
 use core::marker::PhantomData;
 
-use super::{Label, Lend, Plain, Wire};
+use super::{Borrows, Label, Lend, Plain, Wire};
 use crate::frame::{FrameError, Reader, Size, Writer};
 use crate::layout::{Code, Cursor, LayoutBuf};
 
@@ -39,6 +39,10 @@ macro_rules! number {
             #[inline(always)]
             fn own(view: $number) -> $number {
                 view
+            }
+
+            fn restore<'a>(copy: Self::View<'_>, _borrows: &mut Borrows<'a>) -> Option<Self::View<'a>> {
+                Some(copy)
             }
 
             #[inline(always)]
@@ -100,6 +104,14 @@ impl<T: Plain> Wire for Movable<T> {
         view.to_vec()
     }
 
+    fn note_borrows<'a>(view: &Self::View<'a>, borrows: &mut Borrows<'a>) {
+        borrows.push(view);
+    }
+
+    fn restore<'a>(_copy: Self::View<'_>, borrows: &mut Borrows<'a>) -> Option<Self::View<'a>> {
+        borrows.take()
+    }
+
     fn measure(view: &&[T], size: &mut Size) -> Result<(), FrameError> {
         <&[T]>::measure(view, size)
     }
@@ -129,6 +141,14 @@ macro_rules! counted {
 
             fn own(view: &[T]) -> Vec<T> {
                 view.to_vec()
+            }
+
+            fn note_borrows<'a>(view: &Self::View<'a>, borrows: &mut Borrows<'a>) {
+                borrows.push(view);
+            }
+
+            fn restore<'a>(_copy: Self::View<'_>, borrows: &mut Borrows<'a>) -> Option<Self::View<'a>> {
+                borrows.take()
             }
 
             fn measure(view: &&[T], size: &mut Size) -> Result<(), FrameError> {

@@ -1,6 +1,6 @@
 //! Numbers.
 
-use super::{Lend, Wire};
+use super::{Borrows, Lend, Wire};
 use crate::frame::{FrameError, Reader, Writer};
 use crate::layout::{Code, Cursor, LayoutBuf};
 use crate::{Abi, Status};
@@ -22,6 +22,10 @@ macro_rules! scalar {
             #[inline(always)]
             fn own(view: Self) -> Self {
                 view
+            }
+
+            fn restore<'a>(copy: Self::View<'_>, _borrows: &mut Borrows<'a>) -> Option<Self::View<'a>> {
+                Some(copy)
             }
 
             #[inline(always)]

@@ -31,6 +31,7 @@ fn fieldless(item: &DeriveInput, data: &DataEnum) -> TokenStream {
     let raw = quote!(::core::primitive::#raw);
     let variants: Vec<_> = data.variants.iter().map(|variant| &variant.ident).collect();
     let labels = variants.iter().map(|variant| text(variant));
+    let restore = super::restore_owned();
     // With an integer `repr`, the valid bytes are exactly the discriminants that `check` admits.
     let plain = integer.map(|_| {
         quote! {
@@ -73,6 +74,8 @@ fn fieldless(item: &DeriveInput, data: &DataEnum) -> TokenStream {
             fn own(__view: Self) -> Self {
                 __view
             }
+
+            #restore
 
             #[inline(always)]
             fn put(__view: Self, __writer: &mut __Writer<'_>, __cursor: &mut __Cursor) -> __Result<()> {
@@ -154,6 +157,7 @@ fn with_fields(item: &DeriveInput, data: &DataEnum) -> syn::Result<TokenStream> 
         pointers.push(quote!(#pointer::LAYOUT));
     }
     let count = pointers.len();
+    let restore = super::restore_owned();
     Ok(quote! {
         impl __wire::Wire for #name {
             type View<'a> = Self;
@@ -164,6 +168,8 @@ fn with_fields(item: &DeriveInput, data: &DataEnum) -> syn::Result<TokenStream> 
             fn own(__view: Self) -> Self {
                 __view
             }
+
+            #restore
 
             fn measure(__view: &Self, __size: &mut __Size) -> __Result<()> {
                 match __view { #(#measures,)* }

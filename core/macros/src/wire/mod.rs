@@ -20,7 +20,10 @@ pub(crate) fn expand(item: &DeriveInput) -> syn::Result<TokenStream> {
     }
     let (items, impls) = match &item.data {
         Data::Struct(data) => structs::expand(item, &data.fields)?,
-        Data::Enum(data) => (quote!(), enums::expand(item, data)?),
+        Data::Enum(data) => {
+            refuse_hidden_repr(item)?;
+            (quote!(), enums::expand(item, data)?)
+        }
         Data::Union(data) => return Err(Error::new_spanned(data.union_token, "a union has no layout; use an enum")),
     };
     Ok(quote! {
@@ -55,6 +58,32 @@ fn fields(fields: &syn::Fields) -> syn::Result<Vec<Field>> {
         })
     };
     fields.iter().zip(fields.members()).enumerate().map(field).collect()
+}
+
+/// `Wire::restore` for a type that borrows nothing.
+fn restore_owned() -> TokenStream {
+    quote! {
+        fn restore<'a>(__copy: Self::View<'_>, _: &mut __wire::Borrows<'a>) -> ::core::option::Option<Self::View<'a>> {
+            ::core::option::Option::Some(__copy)
+        }
+    }
+}
+
+/// The compiler also takes `r#repr` for `repr`, and [`repr`] does not. Alignment that is added that
+/// way shows in the type's size, which the generated code checks. Anything else could change what
+/// the bytes mean unnoticed.
+fn refuse_hidden_repr(item: &DeriveInput) -> syn::Result<()> {
+    if repr(item).is_none() {
+        return Ok(());
+    }
+    let hidden = item.attrs.iter().filter(|attribute| attribute.path().is_ident("r#repr"));
+    for attribute in hidden {
+        let words = attribute.parse_args_with(Punctuated::<Meta, Token![,]>::parse_terminated)?;
+        if !words.iter().all(|word| word.path().is_ident("align")) {
+            return Err(Error::new_spanned(attribute, "this conflicts with the type's other `repr`; keep one of them"));
+        }
+    }
+    Ok(())
 }
 
 /// The type's `repr`, if that is a single word.

@@ -85,6 +85,20 @@ pub(super) fn expand(item: &DeriveInput, shape: &Fields) -> syn::Result<(TokenSt
     };
     // A preserve rule covers only buffers at the top level of the layout.
     let forgets = is_flat.then(|| quote!(#(#forget(&mut __view.#members);)*));
+    let restore = if borrows {
+        let [note, restore] = [quote!(note_borrows), quote!(restore)].map(each);
+        quote! {
+            fn note_borrows<'a>(__view: &Self::View<'a>, __borrows: &mut __wire::Borrows<'a>) {
+                #(#note(&__view.#members, __borrows);)*
+            }
+
+            fn restore<'a>(__copy: Self::View<'_>, __borrows: &mut __wire::Borrows<'a>) -> ::core::option::Option<Self::View<'a>> {
+                ::core::option::Option::Some(#name { #(#members: #restore(__copy.#members, __borrows)?,)* })
+            }
+        }
+    } else {
+        super::restore_owned()
+    };
     let label = label(&fields, &options, is_newtype, is_flat);
     let mut impls = quote! {
         impl __wire::Wire for #this {
@@ -97,6 +111,8 @@ pub(super) fn expand(item: &DeriveInput, shape: &Fields) -> syn::Result<(TokenSt
             fn own(__view: Self::View<'_>) -> #owned {
                 #owned { #(#members: #own(__view.#members),)* }
             }
+
+            #restore
 
             #[inline(always)]
             fn measure(__view: &Self::View<'_>, __size: &mut __Size) -> __Result<()> {
