@@ -5,11 +5,14 @@ use std::sync::OnceLock;
 use std::time::Instant;
 
 use rustix::thread::{CpuSet, sched_getaffinity, sched_setaffinity};
+use rustix::time::{ClockId, clock_gettime};
 
 /// Tells a child process which server to be, on which processor, and where.
 const ROLE: &str = "UDI_BENCH_ROLE";
 
 static SECOND_CORE: OnceLock<usize> = OnceLock::new();
+/// The processors that the program was started with.
+static ALLOWED: OnceLock<CpuSet> = OnceLock::new();
 
 fn pin(core: usize) {
     let mut set = CpuSet::new();
@@ -23,8 +26,20 @@ pub(crate) fn claim_cores() -> Result<(), String> {
     let mut cores = (0..CpuSet::MAX_CPU).filter(|&core| allowed.is_set(core));
     let (first, second) = cores.next().zip(cores.next()).ok_or("the benchmark needs two processors")?;
     SECOND_CORE.get_or_init(|| second);
+    ALLOWED.get_or_init(|| allowed);
     pin(first);
     Ok(())
+}
+
+/// Runs `work` on a thread that is not pinned, so that the threads it starts are not either.
+fn unpinned<T: Send>(work: impl FnOnce() -> T + Send) -> T {
+    std::thread::scope(|scope| {
+        let thread = scope.spawn(|| {
+            sched_setaffinity(None, ALLOWED.wait()).expect("the processors were this process's own");
+            work()
+        });
+        thread.join().expect("the round has panicked")
+    })
 }
 
 /// Runs `there` on the second processor while `here` runs on this one.
@@ -77,12 +92,49 @@ pub(crate) fn time_each(timed: u64, mut call: impl FnMut(u64)) -> f64 {
     time_range(timed, |range| range.for_each(&mut call))
 }
 
-/// One case beside one peer. Each function sets up, runs one round, and gives nanoseconds per call.
+/// What one call costs, in nanoseconds.
+#[derive(Clone, Copy)]
+pub(crate) struct Cost {
+    wall: f64,
+    /// The processor time of all threads together. Pinned cases spin, so it is not taken for them.
+    cpu: Option<f64>,
+}
+
+/// The cost of each of the `calls` calls that `run` makes.
+pub(crate) fn cost_of(calls: u64, run: impl FnOnce()) -> Cost {
+    let cpu_time = || {
+        let time = clock_gettime(ClockId::ProcessCPUTime);
+        time.tv_sec as f64 * 1e9 + time.tv_nsec as f64
+    };
+    let cpu_before = cpu_time();
+    let start = Instant::now();
+    run();
+    let wall = start.elapsed().as_nanos() as f64;
+    Cost { wall: wall / calls as f64, cpu: Some((cpu_time() - cpu_before) / calls as f64) }
+}
+
+/// Sets up, runs one round, and gives the cost of a call.
+#[derive(Clone, Copy)]
+pub(crate) enum Contender {
+    Pinned(fn() -> f64),
+    Unpinned(fn() -> Cost),
+}
+
+impl Contender {
+    fn run(self) -> Cost {
+        match self {
+            Self::Pinned(round) => Cost { wall: round(), cpu: None },
+            Self::Unpinned(round) => unpinned(round),
+        }
+    }
+}
+
+/// One case beside one peer.
 pub(crate) struct Pair {
     pub(crate) case: &'static str,
     pub(crate) peer: &'static str,
-    pub(crate) ours: fn() -> f64,
-    pub(crate) theirs: fn() -> f64,
+    pub(crate) ours: Contender,
+    pub(crate) theirs: Contender,
 }
 
 #[derive(Clone, Copy)]
@@ -93,6 +145,8 @@ pub(crate) struct Outcome {
     pub(crate) theirs: f64,
     /// The quartiles of the paired ratios.
     pub(crate) speedup: [f64; 3],
+    /// Our processor time for a call, and the peer's.
+    pub(crate) cpu: Option<[f64; 2]>,
 }
 
 pub(crate) fn quartiles(values: impl IntoIterator<Item = f64>) -> [f64; 3] {
@@ -106,20 +160,21 @@ impl Pair {
     pub(crate) fn run(&self, rounds: u32) -> Outcome {
         let round = |number: u32| {
             if number.is_multiple_of(2) {
-                return ((self.ours)(), (self.theirs)());
+                return [self.ours.run(), self.theirs.run()];
             }
-            let theirs = (self.theirs)();
-            ((self.ours)(), theirs)
+            let theirs = self.theirs.run();
+            [self.ours.run(), theirs]
         };
-        let times: Vec<_> = (0..rounds).map(round).collect();
-        let [ours, theirs] =
-            [quartiles(times.iter().map(|time| time.0))[1], quartiles(times.iter().map(|time| time.1))[1]];
+        let costs: Vec<_> = (0..rounds).map(round).collect();
+        let wall = |side: usize| quartiles(costs.iter().map(|round| round[side].wall))[1];
+        let cpu = |side: usize| quartiles(costs.iter().filter_map(|round| round[side].cpu))[1];
         Outcome {
             case: self.case,
             peer: self.peer,
-            ours,
-            theirs,
-            speedup: quartiles(times.iter().map(|(ours, theirs)| theirs / ours)),
+            ours: wall(0),
+            theirs: wall(1),
+            speedup: quartiles(costs.iter().map(|[ours, theirs]| theirs.wall / ours.wall)),
+            cpu: matches!(self.ours, Contender::Unpinned(_)).then(|| [cpu(0), cpu(1)]),
         }
     }
 }

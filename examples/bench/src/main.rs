@@ -12,7 +12,9 @@ use std::process::ExitCode;
 
 use clap::Parser;
 
-/// Times this library beside its peers, on two pinned threads or processes.
+use crate::harness::Outcome;
+
+/// Times this library beside its peers: in ordinary programs, and on two pinned threads or processes.
 #[derive(Parser)]
 #[command(name = "udi-bench")]
 struct Arguments {
@@ -38,6 +40,22 @@ struct Arguments {
     scale: bool,
 }
 
+fn as_json(outcome: Outcome) -> String {
+    let Outcome { case, peer, ours, theirs, speedup: [_, speedup, _], cpu } = outcome;
+    let cpu =
+        cpu.map_or(String::new(), |[ours, theirs]| format!(r#","ours_cpu_ns":{ours:.2},"peer_cpu_ns":{theirs:.2}"#));
+    format!(
+        r#"{{"case":"{case}","peer":"{peer}","ours_ns":{ours:.2},"peer_ns":{theirs:.2},"speedup":{speedup:.3}{cpu}}}"#
+    )
+}
+
+fn as_row(outcome: Outcome) -> String {
+    let Outcome { case, peer, ours, theirs, speedup: [low, speedup, high], cpu } = outcome;
+    let quartiles = format!("{low:.2} to {high:.2}");
+    let cpu = cpu.map_or(String::new(), |[ours, theirs]| format!("{ours:>9.1} {theirs:>9.1}"));
+    format!("{case:<26} {peer:<14} {ours:>9.1} {theirs:>9.1} {speedup:>8.2}  {quartiles:<16} {cpu}").trim_end().into()
+}
+
 fn run(arguments: &Arguments) -> Result<(), String> {
     harness::claim_cores()?;
     if arguments.latency || arguments.scale {
@@ -55,19 +73,15 @@ fn run(arguments: &Arguments) -> Result<(), String> {
         return Err(format!("no case matches; the cases are {}", names.join(", ")));
     }
     if !arguments.json {
-        println!("{:<26} {:<14} {:>9} {:>9} {:>8}  quartiles", "case", "peer", "ours ns", "peer ns", "speedup");
+        println!(
+            "{:<26} {:<14} {:>9} {:>9} {:>8}  {:<16} {:>9} {:>9}",
+            "case", "peer", "ours ns", "peer ns", "speedup", "quartiles", "ours CPU", "peer CPU"
+        );
     }
     let mut outcomes = Vec::new();
     for pair in pairs {
-        let outcome @ harness::Outcome { case, peer, ours, theirs, speedup: [low, speedup, high] } =
-            pair.run(arguments.rounds);
-        if arguments.json {
-            println!(
-                r#"{{"case":"{case}","peer":"{peer}","ours_ns":{ours:.2},"peer_ns":{theirs:.2},"speedup":{speedup:.3}}}"#
-            );
-        } else {
-            println!("{case:<26} {peer:<14} {ours:>9.1} {theirs:>9.1} {speedup:>8.2}  {low:.2} to {high:.2}");
-        }
+        let outcome = pair.run(arguments.rounds);
+        println!("{}", if arguments.json { as_json(outcome) } else { as_row(outcome) });
         outcomes.push(outcome);
     }
     let Some(path) = &arguments.chart else { return Ok(()) };

@@ -1,6 +1,7 @@
 //! Every case, and the peers that it is held against.
 
 mod iceoryx;
+mod ordinary;
 mod process;
 mod round_trip;
 mod socket;
@@ -11,10 +12,35 @@ mod tcp;
 
 use udi_channels::Wait::{Adaptive, Poll, Sleep};
 
+use crate::harness::Contender::{Pinned, Unpinned};
 use crate::harness::{self, Pair};
 
 pub(crate) fn all() -> Vec<Pair> {
-    let pair = |case, peer, ours, theirs| Pair { case, peer, ours, theirs };
+    ordinary_programs().into_iter().chain(pinned()).collect()
+}
+
+fn ordinary_programs() -> Vec<Pair> {
+    use ordinary::Place::{Task, Thread};
+    use ordinary::{
+        crossbeam_threads, ours_hops, ours_open, ours_tasks, ours_threads, tokio_hops, tokio_open, tokio_tasks,
+    };
+
+    let pair = |case, peer, ours, theirs| Pair { case, peer, ours: Unpinned(ours), theirs: Unpinned(theirs) };
+    vec![
+        pair("tasks-64", "tokio", || ours_tasks(64, 1, Task), || tokio_tasks(64, 1, Task)),
+        pair("tasks-1000", "tokio", || ours_tasks(1000, 1, Task), || tokio_tasks(1000, 1, Task)),
+        pair("tasks-thread", "tokio", || ours_tasks(64, 1, Thread), || tokio_tasks(64, 1, Task)),
+        pair("tasks-thread", "tokio-thread", || ours_tasks(64, 1, Thread), || tokio_tasks(64, 1, Thread)),
+        pair("regions-200", "tokio", || ours_tasks(64, 200, Task), || tokio_tasks(64, 200, Task)),
+        pair("hops-1", "tokio", || ours_hops(1), || tokio_hops(1)),
+        pair("hops-64", "tokio", || ours_hops(64), || tokio_hops(64)),
+        pair("open", "tokio", ours_open, tokio_open),
+        pair("threads-8", "crossbeam", || ours_threads(8), || crossbeam_threads(8)),
+    ]
+}
+
+fn pinned() -> Vec<Pair> {
+    let pair = |case, peer, ours, theirs| Pair { case, peer, ours: Pinned(ours), theirs: Pinned(theirs) };
     vec![
         pair("stream-64", "rtrb", stream::ours_64, stream::rtrb_64),
         pair("stream-64", "crossbeam", stream::ours_64, stream::crossbeam_64),
