@@ -1,6 +1,20 @@
 //! The settings of a channel.
 
-use crate::{Error, Wait};
+use crate::error::Error;
+
+/// What a caller or a region does when it has to wait for its peer.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum Wait {
+    /// If the peer runs on another thread, keep looking for up to 50 µs, and then sleep. A task
+    /// yields to its executor between looks. Where that does not pay, it is tried ever more rarely.
+    #[default]
+    Adaptive,
+    /// Sleep at once.
+    Sleep,
+    /// Never sleep. This takes a whole core, but offers it to other threads and tasks.
+    Poll,
+}
 
 /// The size of a channel and how its ends wait.
 ///
@@ -31,7 +45,8 @@ impl Config {
         Self { capacity, ..self }
     }
 
-    /// How many requests may await their answers in each direction: 1 to 65,536. More wait.
+    /// How many requests may await their answers in each direction: 1 to 65,536. More wait, and
+    /// so do the calls that are made after them.
     #[must_use]
     pub const fn max_in_flight(self, max_in_flight: usize) -> Self {
         Self { max_in_flight, ..self }

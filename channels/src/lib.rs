@@ -39,69 +39,69 @@
 //! None is on by default. `rkyv` adds `Archive`, `tracing` the tap, `tokio` links over tokio's
 //! streams, and `tls` mutual TLS. With `--cfg loom` the library builds on loom.
 
-#[cfg(udi_linux)]
-mod accepting;
-#[cfg(feature = "rkyv")]
-#[allow(unsafe_code)]
-mod archive;
-mod buf;
-mod call;
-mod channel;
-mod conduit;
+// Nothing spins in a model, so the loops that do are empty there.
+#![cfg_attr(
+    loom,
+    allow(clippy::reversed_empty_ranges, clippy::absurd_extreme_comparisons, clippy::unnecessary_min_or_max)
+)]
+
+// From the bottom layer up. Each imports only from those before it, which `tests/layers.rs` checks.
 mod config;
-mod end;
 mod error;
+mod sys;
+
 #[allow(unsafe_code)]
-mod memory;
+mod ring;
+pub mod runtime;
+
+mod buf;
+mod protocol;
+
+mod endpoint;
+
+mod forward;
+mod raw;
+mod typed;
+
+pub mod network;
+#[cfg(udi_linux)]
+pub mod process;
+mod region;
+
 #[cfg(loom)]
 pub mod model;
 #[cfg(loom)]
 #[doc(hidden)]
 pub mod model_parts;
-pub mod network;
-mod ops;
-mod port;
-#[cfg(udi_linux)]
-pub mod process;
-mod raw;
-mod region;
-#[allow(unsafe_code)]
-mod ring;
-pub mod runtime;
-mod sync;
-mod wait;
 
-#[cfg(feature = "rkyv")]
-pub use archive::{Archivable, Archive};
 /// Put this on an implementation of an `Async…Handler` trait.
 pub use async_trait::async_trait;
 pub use buf::{Buf, Pool, PoolBuilder, Take};
-#[cfg(unix)]
-pub use call::Descriptor;
-pub use call::{Call, CallSink, CallStream, Read, Recv, RecvBatch, RequestId, Sending};
-pub use channel::{Channel, ChannelId, Monitor, Stats};
-pub use config::Config;
-pub use end::{End, LooseEnd, channel, channel_with};
+pub use config::{Config, Wait};
+pub use endpoint::{Channel, ChannelId, Handle, LooseEnd, Monitor, RequestId, Stats};
 pub use error::{CallError, Error};
-pub use ops::{OpsVector, Sender, Serves};
-pub use port::Handle;
 pub use raw::{RawEnd, RawFrame};
-pub use region::{AsyncContext, Context, Event, Join, Local, Region, Workers};
+pub use region::{AsyncContext, Context, Event, Join, Local, Region, Serves, Workers};
+#[cfg(unix)]
+pub use typed::Descriptor;
+#[cfg(feature = "rkyv")]
+pub use typed::{Archivable, Archive};
+pub use typed::{
+    Call, CallSink, CallStream, End, OpsVector, Read, Recv, RecvBatch, Sender, Sending, channel, channel_with,
+};
 pub use udi_core::wire::{Chain, DriverTyped, Wire};
 pub use udi_core::{Abi, FORMAT_VERSION, Status, c_header, frame, handshake, layout, mei, template, wire};
 pub use udi_macros::{Wire, metalanguage};
-pub use wait::Wait;
 
 /// What generated code needs. It may change in any release.
 #[doc(hidden)]
 pub mod __private {
-    pub use crate::call::{Filler, NoFill, Responder};
-    pub use crate::ops::{
-        Async, BackendStub, DirectStub, Handled, Never, Op, Plain, Received, Request, Typed, View, backend_stub,
-        direct_stub,
+    pub use crate::endpoint::Frame;
+    pub use crate::region::{Async, Entry, Handled, Plain};
+    pub use crate::typed::{
+        BackendStub, Delivery, DirectStub, Filler, Never, NoFill, Op, Received, Receiver, Request, Responder, Typed,
+        View, backend_stub, direct_stub, receive,
     };
-    pub use crate::port::Frame;
-    pub use crate::region::Entry;
 }
 
 /// Runs the examples in the manual.

@@ -1,93 +1,197 @@
 //! The private protocols, in a form that the loom models can drive. Not for users.
 
-use std::sync::Arc;
-use std::task::Waker;
+use std::sync::{Arc, Mutex};
+use std::task::{Poll, Waker};
 
-use crate::memory::{Atom, Memory};
-use crate::ring::{self, Cause, Consumer, Listener, Producer, Ring, returns};
-use crate::sync;
+use crate::config::Config;
+use crate::endpoint::{EndpointRef, Handle, Handles, LooseEnd, Monitor, Rings, Transport};
+use crate::error::Error;
+use crate::region::{DriverCell, Key, idle};
+use crate::ring::{self, Consumer, Doorbell, LINE, Priority, Producer, Reservation, returns};
+use crate::runtime::ready::ReadyQueue;
+use crate::sys::{self, memory::Atom, memory::Memory};
+use crate::typed::{End, OpsVector, schema_of};
 
-struct Wakes(Waker);
+/// Who waits on a signal. The mutex is not loom's, so that it orders nothing for the model.
+#[derive(Default)]
+struct Sleeper(Mutex<Option<Waker>>);
 
-impl Listener for Wakes {
-    fn hear(&self, _cause: Cause) {
-        self.0.wake_by_ref();
+impl Sleeper {
+    fn set(&self, waker: &Waker) {
+        *self.0.lock().expect("nothing panics under it") = Some(waker.clone());
+    }
+
+    fn wake(&self) {
+        let waker = self.0.lock().expect("nothing panics under it").take();
+        sys::wake(waker);
     }
 }
 
-/// The writing side of a bare ring.
-pub struct Writer(Producer<()>, Arc<Ring>);
-/// The reading side.
-pub struct Reader(Consumer<()>, Arc<Ring>);
+impl Doorbell for Sleeper {
+    fn ring(&self) {
+        self.wake();
+    }
 
-/// A bare ring whose cursors start at `position`.
+    fn ring_watchers(&self) {
+        self.wake();
+    }
+}
+
+#[derive(Default)]
+struct Sleepers {
+    for_frames: Sleeper,
+    for_room: Sleeper,
+}
+
+/// The writing side of a bare ring.
+pub struct Writer(Producer<()>, Arc<Sleepers>);
+/// The reading side.
+pub struct Reader(Consumer<()>, Arc<Sleepers>);
+/// A slot that is read while the reader goes on.
+pub struct Loan(ring::Loan);
+
+/// A bare ring whose cursors start at `position`. Its first segment has 256 bytes.
 pub fn ring(capacity: usize, position: u64) -> (Writer, Reader) {
-    let (producer, consumer) = ring::on_heap(capacity, position).expect("out of memory");
-    let ring = producer.ring().clone();
-    (Writer(producer, ring.clone()), Reader(consumer, ring))
+    let (producer, consumer) = ring::on_heap_at(capacity, 256, position).expect("out of memory");
+    let sleepers = Arc::<Sleepers>::default();
+    (Writer(producer, sleepers.clone()), Reader(consumer, sleepers))
 }
 
 impl Writer {
     /// Sends a frame of `len` bytes, all `byte` after the first word, if there is room.
     pub fn push(&mut self, len: usize, byte: u8) -> bool {
-        let fill = |mut slot: ring::Reservation<'_, ()>| {
+        let Self(producer, sleepers) = self;
+        let fill = |mut slot: Reservation<'_, ()>| {
             slot.body().fill(byte);
             slot.commit([0, 0]);
         };
-        if self.0.reserve_quickly(len).map(fill).is_none() && self.0.reserve(len, 0, false).map(fill).is_err() {
-            return false;
+        let is_sent = producer.reserve_fast(len, 0).map(fill).is_some()
+            || producer.reserve(len, 0, Priority::Work).map(fill).is_ok();
+        let frames = &producer.ring().frames;
+        if is_sent && !frames.is_polled() && frames.notify() {
+            sleepers.for_frames.wake();
         }
-        self.1.frames.notify();
-        true
+        is_sent
     }
 
     /// Has `waker` woken when room is freed.
     pub fn arm(&self, waker: &Waker) {
-        self.1.room.arm(Arc::new(Wakes(waker.clone())));
+        self.1.for_room.set(waker);
+        self.0.ring().room.arm();
     }
 }
 
 impl Reader {
     /// The next frame, after its first word.
     pub fn pop(&mut self) -> Option<Vec<u8>> {
-        let quick = self.0.pop_quickly(|_| Some(())).map(|(slot, ())| slot.frame()[8..].to_vec());
-        quick
-            .or_else(|| self.0.pop(&mut Vec::new()).expect("the ring is broken").map(|slot| slot.frame()[8..].to_vec()))
+        let Self(consumer, sleepers) = self;
+        let fast = consumer.pop_fast::<false, _>(&mut Vec::new(), |frame| Some(frame[8..].to_vec()));
+        let body = match fast.map(|(_slot, body)| body) {
+            Some(body) => body,
+            None => consumer.pop(&mut Vec::new()).expect("the ring is broken")?.frame()[8..].to_vec(),
+        };
+        if consumer.ring().room.notify() {
+            sleepers.for_room.wake();
+        }
+        Some(body)
+    }
+
+    /// The next slot, on loan.
+    pub fn lend(&mut self) -> Option<Loan> {
+        self.0.pop(&mut Vec::new()).expect("the ring is broken")?.lend().ok().map(Loan)
+    }
+
+    /// Frees the slot that was lent, if that has been dropped. Says whether it did.
+    pub fn collect_loan(&mut self) -> bool {
+        self.0.collect_loan()
     }
 
     /// Has `waker` woken at the next frame.
     pub fn arm(&self, waker: &Waker) {
-        self.1.frames.arm(Arc::new(Wakes(waker.clone())));
+        self.1.for_frames.set(waker);
+        self.0.ring().frames.arm();
     }
 
     /// Lets the writer skip its fence, as a reader does that has been busy for a while.
     pub fn start_polling(&self) {
-        self.1.frames.consider_polling();
+        self.0.ring().frames.consider_polling();
     }
 }
 
-/// The lock, with a seat after a single pass.
-pub struct Lock<T>(sync::Lock<T>);
+impl Loan {
+    /// The frame, after its first word.
+    pub fn body(&self) -> &[u8] {
+        &self.0.frame()[8..]
+    }
+}
+
+/// A lock that is biased to a thread after `streak` entries in a row.
+pub struct Lock<T>(sys::Lock<T>);
 
 impl<T> Lock<T> {
     /// Makes one.
-    pub fn new(value: T) -> Self {
-        Self(sync::Lock::with_streak(value, 1))
+    pub fn new(value: T, streak: u32) -> Self {
+        Self(sys::Lock::with_streak(value, streak))
     }
 
     /// Runs `code` under the lock.
-    pub fn with<R>(&self, code: impl FnOnce(&mut T) -> R) -> Option<R> {
-        self.0.lock().map(|mut guard| code(&mut guard))
+    pub fn with<R>(&self, code: impl FnOnce(&mut T) -> R) -> R {
+        code(&mut self.0.lock())
+    }
+}
+
+/// Likewise a role.
+pub struct Role<T>(sys::Role<T>);
+
+impl<T> Role<T> {
+    /// Makes one.
+    pub fn new(value: T, streak: u32) -> Self {
+        Self(sys::Role::with_streak(value, streak))
     }
 
-    /// The same, if the lock is free.
-    pub fn try_with<R>(&self, code: impl FnOnce(&mut T) -> R) -> Option<R> {
-        self.0.try_lock().map(|mut guard| code(&mut guard))
+    /// Has `work` done, by this thread or by the one that has the role.
+    pub fn delegate(&self, mut work: impl FnMut(&mut T)) {
+        self.0.delegate(|mut guard| work(&mut guard));
+    }
+
+    /// Runs `code` if the role is free, and then any `work` that was left to it.
+    pub fn try_with<R>(&self, code: impl FnOnce(&mut T) -> R, mut work: impl FnMut(&mut T)) -> Option<R> {
+        let output = code(&mut *self.0.try_take()?);
+        self.0.serve(|mut guard| work(&mut guard));
+        Some(output)
+    }
+}
+
+/// A driver, as its region and other threads share it.
+pub struct Driver(DriverCell<()>, Arc<ReadyQueue<Key>>);
+
+impl Driver {
+    /// Makes one.
+    #[allow(clippy::new_without_default)]
+    pub fn new() -> Self {
+        let ready = ReadyQueue::new();
+        Self(DriverCell::new(ready.clone()), ready)
+    }
+
+    /// Takes it and lets go, as `Local::with` does.
+    pub fn use_from_outside(&self) {
+        drop(self.0.enter());
+    }
+
+    /// The same as its region does, which sleeps if it cannot.
+    pub fn use_for_a_batch(&self, waker: &Waker) -> Poll<()> {
+        while self.0.enter_or_be_woken().is_none() {
+            if self.1.sleep(waker) {
+                return Poll::Pending;
+            }
+            self.1.collect(&mut Vec::new());
+        }
+        Poll::Ready(())
     }
 }
 
 /// The set in which leases are handed back.
-pub struct Returns(returns::Returns);
+pub struct Returns(returns::Returns, Arc<Sleeper>);
 
 impl Returns {
     /// An empty one, for 64 leases.
@@ -95,7 +199,9 @@ impl Returns {
     pub fn new() -> Self {
         let memory = Arc::new(Memory::heap(16, 8).expect("out of memory"));
         // SAFETY: the memory is new, and the two words are apart.
-        Self(unsafe { returns::Returns::new(vec![Atom::new(&memory, 0)], Atom::new(&memory, 8), None) })
+        let (word, signal) = unsafe { (Atom::new(&memory, 0), Atom::new(&memory, 8)) };
+        let lender = Arc::<Sleeper>::default();
+        Self(returns::Returns::new(vec![word], signal, lender.clone()), lender)
     }
 
     /// Hands one back.
@@ -105,7 +211,95 @@ impl Returns {
 
     /// Has `waker` woken at the next one, and takes those so far.
     pub fn collect(&self, waker: &Waker, found: impl FnMut(usize)) {
-        self.0.signal.arm(Arc::new(Wakes(waker.clone())));
+        self.1.set(waker);
+        self.0.signal.arm();
         self.0.collect(found);
+    }
+}
+
+/// How the threads of `Workers` sleep.
+pub struct Idle(idle::Idle);
+
+impl Idle {
+    /// For this many workers.
+    pub fn new(workers: usize) -> Self {
+        Self(idle::Idle::new(workers))
+    }
+
+    /// Puts the worker `index` to sleep, unless it `has_work`.
+    pub fn sleep(&self, index: usize, has_work: impl FnOnce() -> bool) {
+        self.0.sleep(index, has_work);
+    }
+
+    /// Wakes a worker, after work has been added.
+    pub fn wake_one(&self) {
+        self.0.wake_one();
+    }
+}
+
+/// A doorbell that wakes a waker each time.
+struct Bell(Waker);
+
+impl Doorbell for Bell {
+    fn ring(&self) {
+        self.0.wake_by_ref();
+    }
+
+    fn ring_watchers(&self) {
+        unreachable!("this transport lets no thread watch");
+    }
+}
+
+/// A transport for calls that have no handles.
+struct NoHandles;
+
+const NO_HANDLES: Error = Error::Invalid("this transport carries no handles");
+
+impl Transport for NoHandles {
+    fn is_congested(&self, _is_drained: &dyn Fn() -> bool) -> bool {
+        false
+    }
+
+    fn export(&self, _handle: Handle, _preserve: &dyn Fn() -> bool, _line: &mut [u8; LINE]) -> Result<(), Error> {
+        Err(NO_HANDLES)
+    }
+
+    fn import(&self, _lines: &[[u8; LINE]], _is_answer: bool, _handles: &mut Handles) -> Result<(), Error> {
+        Err(NO_HANDLES)
+    }
+
+    fn stop_importing(&self) {}
+
+    fn pair(&self, _config: Config) -> Result<(LooseEnd, LooseEnd), Error> {
+        Err(NO_HANDLES)
+    }
+
+    fn watch(&self, _waker: &Waker) -> bool {
+        false
+    }
+
+    fn hang_up(&self) {}
+}
+
+/// A channel whose ends reach each other as those of two processes do. Any doorbell wakes `bell`,
+/// and the model must then have each end [`hear`] it.
+pub fn remote<V: OpsVector>(config: Config, bell: &Waker) -> (End<V>, End<V::Peer>) {
+    let ring = || ring::with_doorbell(config.capacity, Arc::new(Bell(bell.clone()))).expect("out of memory");
+    let end = |rings, schema| {
+        let endpoint = EndpointRef::remote(rings, config, Arc::new(NoHandles));
+        endpoint.meet(schema, None);
+        LooseEnd::new(endpoint)
+    };
+    let (to_second, from_first) = ring();
+    let (to_first, from_second) = ring();
+    let first = end(Rings { producer: to_second, consumer: from_second }, schema_of::<V>());
+    let second = end(Rings { producer: to_first, consumer: from_first }, schema_of::<V::Peer>());
+    (End::new(first), End::new(second))
+}
+
+/// Does what the background thread does when the doorbell of a [`remote`] end rings.
+pub fn hear(end: &Monitor) {
+    if let Some(endpoint) = end.endpoint() {
+        endpoint.on_doorbell();
     }
 }

@@ -1,16 +1,20 @@
 //! An end for a metalanguage that is known only by its tables.
 
 use std::future::poll_fn;
-use std::task::Poll;
+use std::task::{Poll, ready};
 
 use udi_core::Abi;
 use udi_core::frame::{FrameError, Header, Kind};
 use udi_core::mei;
 use udi_core::template::MetaInfo;
 
-use crate::port::{Frame, Packet, Schema, Step};
-use crate::sync::Ticket;
-use crate::{Channel, Config, Error, Handle, LooseEnd};
+use crate::config::Config;
+use crate::endpoint::{Channel, Detach, Frame, Handle, IfFull, LooseEnd, Packet, Parcel};
+use crate::error::Error;
+use crate::protocol::{Receiver, Schema};
+use crate::runtime::budget::Charge;
+use crate::runtime::spin::{Spin, Waiter};
+use crate::runtime::waiters::Ticket;
 
 /// An end that sends with [`mei_call`](mei::mei_call) and receives whole frames.
 ///
@@ -60,7 +64,7 @@ impl RawEnd {
     /// The vector or its peer is not in the tables, or as for [`channel_with`](crate::channel_with).
     pub fn pair(meta: &'static MetaInfo, ops_num: u8, config: Config) -> Result<(Self, Self), Error> {
         let schema = Schema { meta, ops_num };
-        let (first, second) = LooseEnd::pair_of(schema, config, 0)?;
+        let (first, second) = LooseEnd::pair_of(schema, config)?;
         Ok((Self::new(first, meta, ops_num)?, Self::new(second, meta, schema.peer()?.ops_num)?))
     }
 
@@ -71,7 +75,7 @@ impl RawEnd {
     pub fn new(end: LooseEnd, meta: &'static MetaInfo, ops_num: u8) -> Result<Self, Error> {
         let schema = Schema { meta, ops_num };
         let end = end.bind(schema)?;
-        end.make_raw(0)?;
+        end.make_raw(Receiver::Raw)?;
         Ok(Self { end, schema })
     }
 
@@ -100,7 +104,7 @@ impl RawEnd {
             return Err(Error::Invalid("only calls, aborts and refusals can be sent as frames"));
         }
         let mut taken = handles.drain(..).map(Some).collect();
-        let sent = self.channel().port().send_raw(Frame { header, bytes: frame, handles: &mut taken }, false);
+        let sent = self.end.endpoint().send_frame(Frame { header, bytes: frame, handles: &mut taken }, IfFull::Refuse);
         handles.extend(taken.into_iter().flatten());
         sent
     }
@@ -111,22 +115,36 @@ impl RawEnd {
         struct Place<'a>(&'a Channel, Ticket);
         impl Drop for Place<'_> {
             fn drop(&mut self) {
-                self.0.port().leave_room_queue(&mut self.1);
+                self.0.endpoint().stop_awaiting_flushed(&mut self.1);
             }
         }
         let mut place = Place(self.channel(), Ticket::default());
-        let port = self.channel().port();
-        let is_ready = || if port.is_drained() || port.is_closed() { Ok(()) } else { Err(Error::Full) };
-        poll_fn(|cx| port.poll_room(&mut place.1, cx.waker(), is_ready).map(drop)).await;
+        let mut charge = Charge::Due;
+        let endpoint = self.end.endpoint();
+        poll_fn(|cx| {
+            ready!(charge.poll(cx.waker()));
+            if endpoint.is_flushed() {
+                return Poll::Ready(());
+            }
+            endpoint.await_flushed(&mut place.1, cx.waker());
+            Poll::Pending
+        })
+        .await;
+    }
+
+    /// Copies a frame out, unless it is an op that this end lacks. A malformed one closes the channel.
+    fn take(&self, mut parcel: Parcel<'_>) -> Result<Option<RawFrame>, Error> {
+        self.read(parcel.frame()).map_err(|error| self.end.endpoint().fail(error))
     }
 
     fn read(&self, frame: Frame<'_>) -> Result<Option<RawFrame>, Error> {
-        let (header, Schema { meta, ops_num }) = (frame.header, self.schema);
+        let header = frame.header;
+        let Schema { meta, ops_num } = self.schema;
         if header.kind.is_op() && header.ops_num != ops_num {
             return Err(FrameError::UnknownVector(header.ops_num).into());
         }
         if header.kind.is_op() && meta.op(ops_num, header.vec_idx).is_err() {
-            return Ok(self.channel().port().unknown_op(header).map(|()| None)?);
+            return Ok(self.end.endpoint().unknown_op(header).map(|()| None)?);
         }
         let mut packet = Packet::of(frame);
         packet.seal();
@@ -135,7 +153,7 @@ impl RawEnd {
             header,
             bytes: packet.bytes().into(),
             call,
-            handles: packet.handles.into_iter().flatten().collect(),
+            handles: packet.handles_mut().drain(..).flatten().collect(),
         }))
     }
 
@@ -144,14 +162,12 @@ impl RawEnd {
     /// # Errors
     /// As for [`Recv`](crate::Recv).
     pub fn try_recv(&mut self) -> Result<Option<RawFrame>, Error> {
-        let mut rx = self.channel().port().read().ok_or(Error::REENTERED)?;
-        loop {
-            match rx.next_call(|frame| self.read(frame))? {
-                Step::Taken(Some(frame)) => return Ok(Some(frame)),
-                Step::Empty => return Ok(None),
-                Step::Taken(None) | Step::Other => {}
+        while let Some(parcel) = self.end.endpoint().try_call(Detach::Lend)? {
+            if let Some(frame) = self.take(parcel)? {
+                return Ok(Some(frame));
             }
         }
+        Ok(None)
     }
 
     /// Waits for a frame. It is cancel safe.
@@ -159,7 +175,20 @@ impl RawEnd {
     /// # Errors
     /// As for [`Recv`](crate::Recv).
     pub async fn recv(&mut self) -> Result<RawFrame, Error> {
-        poll_fn(|cx| -> Poll<_> { self.channel().port().poll_call(cx.waker(), |frame| self.read(frame)) }).await
+        loop {
+            let mut spin = Spin::Unstarted;
+            let mut charge = Charge::Due;
+            let next = poll_fn(|cx| {
+                ready!(charge.poll(cx.waker()));
+                self.end
+                    .endpoint()
+                    .poll_call(&mut spin, cx.waker(), Waiter::task(cx.waker()), Detach::Lend)
+                    .map(|parcel| self.take(parcel?))
+            });
+            if let Some(frame) = next.await? {
+                return Ok(frame);
+            }
+        }
     }
 }
 

@@ -2,17 +2,17 @@
 
 use std::io;
 use std::ptr::NonNull;
-use std::sync::atomic::{Ordering::Acquire, fence};
 use std::sync::{Arc, Weak};
 
-use crate::memory::Memory;
+use crate::sys::acquire_dropped_clones;
+use crate::sys::memory::Memory;
 
 /// Memory that blocks are cut from.
 pub(crate) struct Arena {
     memory: Memory,
     /// How another process can map it.
     #[cfg(udi_linux)]
-    pub(crate) shared: Option<crate::process::Shareable>,
+    pub(crate) shared: Option<crate::sys::memfd::Shareable>,
 }
 
 /// Where a block goes when its last buffer is dropped.
@@ -90,7 +90,7 @@ impl Block {
     pub(crate) fn bytes_mut(this: &mut Arc<Self>) -> Option<&mut [u8]> {
         Self::is_exclusive(this).then(|| {
             // Pairs with the release by which other `Arc`s were dropped, so their reads are over.
-            fence(Acquire);
+            acquire_dropped_clones();
             // SAFETY: nothing else can reach the range while `this` is borrowed.
             unsafe { std::slice::from_raw_parts_mut(this.start.as_ptr(), this.capacity) }
         })
@@ -107,7 +107,7 @@ impl Block {
         if Arc::strong_count(&this) == 1
             && let Some(home) = this.home.as_ref().and_then(|(home, _)| home.upgrade())
         {
-            fence(Acquire);
+            acquire_dropped_clones();
             home.take_back(this);
         }
     }
@@ -124,11 +124,20 @@ impl Drop for Block {
 
 #[cfg(udi_linux)]
 mod shared {
+    use std::os::fd::AsFd;
+
     use super::{Arc, Arena, Block, Memory};
-    use crate::memory;
-    use crate::process::Shareable;
+    use crate::error::Error;
+    use crate::sys::memfd::{Shareable, preallocated};
+    use crate::sys::memory;
 
     impl Arena {
+        /// New memory that other processes can map.
+        pub(crate) fn shareable(len: usize) -> Result<Self, Error> {
+            let file = preallocated(len)?;
+            Ok(Self::shared(Memory::map(file.as_fd(), len, false)?, Shareable::new(file, Vec::new())))
+        }
+
         pub(crate) fn shared(memory: Memory, shared: Shareable) -> Self {
             Self { memory, shared: Some(shared) }
         }

@@ -5,28 +5,36 @@ use std::task::Waker;
 
 use super::Buf;
 use super::block::{Block, Home};
-use crate::sync::Mutex;
+use crate::sys::{Lock, wake};
 
 /// Bytes are counted in these units, so that a buffer's share fits the number in its home.
 const UNIT: usize = 256;
 
 pub(crate) struct Budget {
     limit: usize,
-    state: Mutex<(usize, Option<Waker>)>,
+    state: Lock<State>,
+}
+
+#[derive(Default)]
+struct State {
+    units: usize,
+    waiter: Option<Waker>,
 }
 
 impl Budget {
     pub(crate) fn new(limit: usize) -> Arc<Self> {
-        Arc::new(Self { limit: limit / UNIT, state: Mutex::default() })
+        Arc::new(Self { limit: limit / UNIT, state: Lock::default() })
     }
 
     /// Whether `len` more bytes stay within the limit. If not, `waker` is woken when some are freed.
     pub(crate) fn allows(&self, len: usize, waker: Option<&Waker>) -> bool {
+        let mut waiter = waker.cloned();
         let mut state = self.state.lock();
-        let allows = state.0 + len.div_ceil(UNIT) <= self.limit;
+        let allows = state.units + len.div_ceil(UNIT) <= self.limit;
         if !allows {
-            state.1 = waker.cloned();
+            std::mem::swap(&mut state.waiter, &mut waiter);
         }
+        drop(state);
         allows
     }
 
@@ -35,7 +43,7 @@ impl Budget {
         let units = buf.len().div_ceil(UNIT);
         if let Some(block) = buf.parts().and_then(|(block, _)| Arc::get_mut(block)) {
             block.home = Some((Arc::downgrade(self) as Weak<dyn Home>, units as u32));
-            self.state.lock().0 += units;
+            self.state.lock().units += units;
         }
     }
 }
@@ -44,9 +52,9 @@ impl Home for Budget {
     fn take_back(&self, block: Arc<Block>) {
         let units = Block::retire(block).unwrap_or(0);
         let mut state = self.state.lock();
-        state.0 -= units as usize;
-        let waiter = state.1.take();
+        state.units -= units as usize;
+        let waiter = state.waiter.take();
         drop(state);
-        waiter.into_iter().for_each(Waker::wake);
+        wake(waiter);
     }
 }

@@ -14,12 +14,6 @@ pub(crate) use block::Block;
 pub(crate) use block::{Arena, Foreign, Home};
 pub(crate) use budget::Budget;
 pub use pool::{Pool, PoolBuilder, Take};
-use udi_core::frame::{FrameError, Reader, Size, Writer};
-use udi_core::layout::{Code, Cursor, LayoutBuf};
-use udi_core::wire::{Lend, Wire};
-
-use crate::Handle;
-use crate::call::{put_handle, take_handle};
 
 /// Bytes that move through any number of drivers without being copied.
 ///
@@ -40,7 +34,7 @@ use crate::call::{put_handle, take_handle};
 #[doc(alias = "udi_buf_t")]
 #[derive(Clone, Default)]
 pub struct Buf {
-    /// Without a block the buffer is empty, and `start` is the length that `own` must restore.
+    /// Without a block the buffer is empty, and `start` is the length that `filled` must restore.
     block: Option<Arc<Block>>,
     start: usize,
     len: usize,
@@ -80,6 +74,17 @@ impl Buf {
     /// The block, and where in it the bytes start.
     pub(crate) fn parts(&mut self) -> Option<(&mut Arc<Block>, usize)> {
         self.block.as_mut().map(|block| (block, self.start))
+    }
+
+    /// A stand-in that has no memory, and remembers only this buffer's length.
+    pub(crate) fn hollowed(&self) -> Self {
+        Self { block: None, start: self.len, len: 0 }
+    }
+
+    /// Turns a stand-in into zeros of its length. Any other buffer stays as it is.
+    #[inline]
+    pub(crate) fn filled(self) -> Self {
+        if self.block.is_none() { Self::zeroed(self.start) } else { self }
     }
 
     #[cfg(udi_linux)]
@@ -231,48 +236,5 @@ impl Eq for Buf {}
 impl fmt::Debug for Buf {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         write!(f, "Buf({} bytes)", self.len)
-    }
-}
-
-impl Wire for Buf {
-    type View<'a> = Self;
-    type Owned = Self;
-    const LAYOUT: LayoutBuf = LayoutBuf::of(Code::Buf);
-    const NULLABLE: bool = true;
-
-    #[inline]
-    fn own(view: Self) -> Self {
-        if view.block.is_none() { Self::zeroed(view.start) } else { view }
-    }
-
-    #[inline]
-    fn measure(view: &Self, size: &mut Size) -> Result<(), FrameError> {
-        size.buffer_bytes = size.buffer_bytes.saturating_add(view.len);
-        size.handle()
-    }
-
-    #[inline]
-    fn put(view: Self, writer: &mut Writer<'_>, cursor: &mut Cursor) -> Result<(), FrameError> {
-        put_handle(Handle::Buf(view), writer, cursor)
-    }
-
-    /// A null buffer is an empty one, as in UDI.
-    #[inline]
-    fn get(reader: &mut Reader<'_>, cursor: &mut Cursor) -> Result<Self, FrameError> {
-        match take_handle(reader, cursor, |handle| if let Handle::Buf(buf) = handle { Some(buf) } else { None }) {
-            Err(FrameError::Null { .. }) => Ok(Self::new()),
-            taken => taken,
-        }
-    }
-
-    #[inline]
-    fn forget_contents(view: &mut Self) {
-        *view = Self { block: None, start: view.len, len: 0 };
-    }
-}
-
-impl Lend for Buf {
-    fn lend(owned: &Self) -> Self {
-        owned.clone()
     }
 }

@@ -1,33 +1,48 @@
 //! A fixed set of buffers.
+//!
+//! A buffer that comes back wakes the first waiter, but is not set aside for it: whoever asks first
+//! gets it. That waiter's future may never be polled again, and nothing tells the pool so. So if
+//! others wait behind it, the pool looks again after [`GRACE`], and wakes them for what is still free.
 
 use std::pin::Pin;
 use std::sync::{Arc, Weak};
-use std::task::{Context, Poll, Waker};
-use std::time::Duration;
+use std::task::{Context, Poll, Wake, Waker};
+use std::time::{Duration, Instant};
 use std::{fmt, io};
 
 use super::Buf;
 use super::block::{Arena, Block, Home};
-use crate::memory::Memory;
-use crate::sync::{Mutex, Ticket, Waiters};
-use crate::{Error, runtime};
+use crate::error::Error;
+use crate::runtime;
+use crate::runtime::budget::Charge;
+use crate::runtime::waiters::{Ticket, Waiters};
+use crate::sys::memory::Memory;
+use crate::sys::{Lock, Wakers, wake};
+
+/// How long a waiter that has been woken may take to come for its buffer, before others are woken too.
+const GRACE: Duration = Duration::from_millis(5);
 
 /// Buffers of one size, allocated once. Clones are handles on the same pool.
 ///
 /// A buffer from a pool holds whatever its last user left in it.
 #[derive(Clone)]
-pub struct Pool(Arc<Shelf>);
+pub struct Pool(Arc<Stock>);
 
-struct Shelf {
+struct Stock {
     count: usize,
     size: usize,
     headroom: usize,
-    state: Mutex<State>,
+    state: Lock<State>,
+    this: Weak<Self>,
 }
 
 struct State {
     free: Vec<Arc<Block>>,
     waiters: Waiters,
+    /// Whether a second look is due.
+    is_watched: bool,
+    /// How many waiters that look wakes. It doubles each time that no buffer has been taken since the last.
+    to_wake: usize,
 }
 
 /// The settings of a [`Pool`].
@@ -72,20 +87,21 @@ impl PoolBuilder {
         };
         let (headroom, stride, total) = measure().ok_or(io::Error::from(io::ErrorKind::OutOfMemory))?;
         let blocks = self.arena(total)?.divide(self.count, stride);
-        Ok(Pool(Arc::new_cyclic(|shelf: &Weak<Shelf>| {
+        Ok(Pool(Arc::new_cyclic(|stock: &Weak<Stock>| {
             let housed = |mut block: Block| {
-                block.home = Some((shelf.clone() as Weak<dyn Home>, 0));
+                block.home = Some((stock.clone() as Weak<dyn Home>, 0));
                 Arc::new(block)
             };
-            let state = State { free: blocks.into_iter().rev().map(housed).collect(), waiters: Waiters::default() };
-            Shelf { count: self.count, size: self.size, headroom, state: Mutex::new(state) }
+            let free = blocks.into_iter().rev().map(housed).collect();
+            let state = State { free, waiters: Waiters::default(), is_watched: false, to_wake: 0 };
+            Stock { count: self.count, size: self.size, headroom, state: Lock::new(state), this: stock.clone() }
         })))
     }
 
     fn arena(&self, len: usize) -> Result<Arena, Error> {
         #[cfg(udi_linux)]
         if self.is_shared {
-            return crate::process::shared_arena(len);
+            return Arena::shareable(len);
         }
         Ok(Arena::private(Memory::heap(len, Buf::ALIGN)?))
     }
@@ -132,35 +148,82 @@ impl Pool {
     /// [`Error::Full`] if none is, and [`Error::TooLarge`] beyond the pool's size.
     #[inline]
     pub fn try_take(&self, len: usize) -> Result<Buf, Error> {
-        self.take_or(len, |_| ())
+        if len > self.0.size {
+            return Err(Error::TooLarge { size: len, limit: self.0.size });
+        }
+        let block = self.0.state.lock().take();
+        block.map(|block| Buf::over(block, self.0.headroom, len)).ok_or(Error::Full)
     }
 
     /// Waits for a buffer of `len` bytes.
     pub fn take(&self, len: usize) -> Take<'_> {
-        Take { pool: self, len, ticket: Ticket::default() }
-    }
-
-    #[inline]
-    fn take_or(&self, len: usize, when_empty: impl FnOnce(&mut Waiters)) -> Result<Buf, Error> {
-        if len > self.0.size {
-            return Err(Error::TooLarge { size: len, limit: self.0.size });
-        }
-        let mut state = self.0.state.lock();
-        let Some(block) = state.free.pop() else {
-            when_empty(&mut state.waiters);
-            return Err(Error::Full);
-        };
-        Ok(Buf::over(block, self.0.headroom, len))
+        Take { pool: self, len, ticket: Ticket::default(), charge: Charge::Due }
     }
 }
 
-impl Home for Shelf {
-    fn take_back(&self, block: Arc<Block>) {
+impl State {
+    #[inline]
+    fn take(&mut self) -> Option<Arc<Block>> {
+        let block = self.free.pop()?;
+        self.to_wake = 0;
+        Some(block)
+    }
+
+    /// Says whether the caller must arrange a second look, because a buffer is free while some sleep.
+    fn starts_watch(&mut self) -> bool {
+        let is_due = !self.is_watched && !self.free.is_empty() && !self.waiters.is_empty();
+        self.is_watched |= is_due;
+        is_due
+    }
+}
+
+impl Stock {
+    /// Runs `change`, and then wakes the first waiter if a buffer is free.
+    fn offer<T>(&self, change: impl FnOnce(&mut State) -> T) -> T {
         let mut state = self.state.lock();
-        state.free.push(block);
-        let next = state.waiters.next();
+        let output = change(&mut state);
+        let first = if state.free.is_empty() { None } else { state.waiters.next() };
+        let starts_watch = state.starts_watch();
         drop(state);
-        next.into_iter().for_each(Waker::wake); // weaken: pool
+        wake(first); // weaken: pool
+        if starts_watch {
+            self.look_again_later();
+        }
+        output
+    }
+
+    #[cold]
+    fn look_again_later(&self) {
+        let look = Waker::from(Arc::new(SecondLook(self.this.clone())));
+        // Loom has no timers. With none, the looks follow at once until everybody is awake.
+        wake(if cfg!(loom) { Some(look) } else { runtime::wake_at(Instant::now() + GRACE, look).err() });
+    }
+}
+
+struct SecondLook(Weak<Stock>);
+
+impl Wake for SecondLook {
+    fn wake(self: Arc<Self>) {
+        let Some(stock) = self.0.upgrade() else { return };
+        let mut wakers = Wakers::default();
+        let mut state = stock.state.lock();
+        if !state.free.is_empty() {
+            let count = state.to_wake;
+            wakers.extend(std::iter::from_fn(|| state.waiters.next()).take(count));
+            state.to_wake = count.saturating_mul(2).max(state.free.len());
+        }
+        state.is_watched = false;
+        let starts_watch = state.starts_watch();
+        drop(state);
+        if starts_watch {
+            stock.look_again_later();
+        }
+    }
+}
+
+impl Home for Stock {
+    fn take_back(&self, block: Arc<Block>) {
+        self.offer(|state| state.free.push(block));
     }
 }
 
@@ -177,6 +240,7 @@ pub struct Take<'a> {
     pool: &'a Pool,
     len: usize,
     ticket: Ticket,
+    charge: Charge,
 }
 
 impl Take<'_> {
@@ -185,34 +249,46 @@ impl Take<'_> {
     /// # Errors
     /// See [`Take`].
     pub fn wait(self) -> Result<Buf, Error> {
-        runtime::block_on(self)
+        self.block(None)
     }
 
     /// As [`wait`](Self::wait), for at most `limit`.
     ///
     /// # Errors
     /// [`Error::TimedOut`] after that.
-    pub fn wait_timeout(mut self, limit: Duration) -> Result<Buf, Error> {
-        runtime::block_until(Some(limit), |waker| self.poll_take(waker)).unwrap_or(Err(Error::TimedOut))
+    pub fn wait_timeout(self, limit: Duration) -> Result<Buf, Error> {
+        self.block(Some(limit))
+    }
+
+    fn block(mut self, limit: Option<Duration>) -> Result<Buf, Error> {
+        runtime::block_until(limit, |waker| self.poll_take(waker)).unwrap_or(Err(Error::TimedOut))
     }
 
     fn poll_take(&mut self, waker: &Waker) -> Poll<Result<Buf, Error>> {
-        match self.pool.take_or(self.len, |waiters| waiters.join(&mut self.ticket, waker)) {
-            Err(Error::Full) => Poll::Pending,
-            taken => {
-                self.leave();
-                Poll::Ready(taken)
-            }
-        }
+        let taken = match self.pool.try_take(self.len) {
+            Err(Error::Full) => Ok(std::task::ready!(self.take_or_queue(waker))),
+            taken => taken,
+        };
+        self.leave();
+        Poll::Ready(taken)
     }
 
+    fn take_or_queue(&mut self, waker: &Waker) -> Poll<Buf> {
+        let stock = &self.pool.0;
+        let waker = waker.clone();
+        let mut state = stock.state.lock();
+        if let Some(block) = state.take() {
+            return Poll::Ready(Buf::over(block, stock.headroom, self.len));
+        }
+        let _earlier = state.waiters.join(&mut self.ticket, waker);
+        drop(state);
+        Poll::Pending
+    }
+
+    /// Gives up the place in the queue. This future may have been woken for a buffer that it does not take.
     fn leave(&mut self) {
         if self.ticket.is_issued() {
-            let mut state = self.pool.0.state.lock();
-            state.waiters.leave(&mut self.ticket);
-            let next = if state.free.is_empty() { None } else { state.waiters.next() };
-            drop(state);
-            next.into_iter().for_each(Waker::wake);
+            let _own_waker = self.pool.0.offer(|state| state.waiters.leave(&mut self.ticket));
         }
     }
 }
@@ -221,7 +297,9 @@ impl Future for Take<'_> {
     type Output = Result<Buf, Error>;
 
     fn poll(self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<Self::Output> {
-        self.get_mut().poll_take(cx.waker())
+        let this = self.get_mut();
+        std::task::ready!(this.charge.poll(cx.waker()));
+        this.poll_take(cx.waker())
     }
 }
 

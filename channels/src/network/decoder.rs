@@ -3,7 +3,8 @@
 use udi_core::Abi;
 use udi_core::frame::{Header, MAX_HANDLES};
 
-use crate::{Buf, Error};
+use crate::buf::Buf;
+use crate::error::Error;
 
 /// The bytes before a record's frame: its channel's number.
 pub(super) const PREFIX: usize = 4;

@@ -4,8 +4,9 @@ use udi_core::Abi;
 use udi_core::frame::{Header, Kind};
 
 use super::decoder::{BLANK, CHANNEL, FILLED};
-use crate::port::{Handles, Preserved};
-use crate::{Error, Handle, LooseEnd};
+use crate::endpoint::{Handle, LooseEnd};
+use crate::endpoint::{Handles, Preserved};
+use crate::error::Error;
 
 /// No more records are made while this many bytes wait to be written.
 const HIGH_WATER: usize = 256 << 10;
@@ -83,7 +84,7 @@ impl Encoder {
                     Ok(numbers)
                 }
                 Some(Handle::End(end)) => {
-                    let config = end.channel().port().config;
+                    let config = end.endpoint().config;
                     open(end).map(|id| [CHANNEL, id, config.capacity as u32, config.max_in_flight as u32])
                 }
                 _ => Err(Error::Invalid("a file descriptor cannot be sent to another machine")),

@@ -8,7 +8,7 @@ use std::{fmt, io};
 use futures_io::{AsyncRead, AsyncWrite};
 
 use super::session::Session;
-use crate::Error;
+use crate::error::Error;
 use crate::runtime::{Sleep, block_on, sleep};
 
 /// How many rounds of reading and writing a link does before it yields to its executor.

@@ -30,9 +30,9 @@
 //! # Ok::<(), Box<dyn std::error::Error>>(())
 //! ```
 
+mod channel;
 mod decoder;
 mod encoder;
-mod lane;
 mod link;
 mod options;
 mod session;
@@ -53,7 +53,8 @@ pub use tls::Tls;
 
 #[cfg(feature = "tokio")]
 pub use self::tokio::Tokio;
-use crate::{End, Error, OpsVector};
+use crate::error::Error;
+use crate::typed::{End, OpsVector};
 
 /// Makes a channel over `stream` with the default options, and runs its link on a new thread. The
 /// other side does the same with the peer of `V`.

@@ -10,9 +10,12 @@ use udi_core::handshake::Hello;
 
 use super::link::{Link, Stream};
 use super::session::{Session, Terms};
-use crate::port::Schema;
+use crate::config::Config;
+use crate::endpoint::LooseEnd;
+use crate::error::Error;
+use crate::protocol::Schema;
 use crate::runtime::timeout;
-use crate::{Config, End, Error, LooseEnd, OpsVector};
+use crate::typed::{End, OpsVector, schema_of};
 
 /// How to set up links.
 #[derive(Clone, Copy, Debug)]
@@ -95,8 +98,7 @@ impl Options {
         &self,
         stream: impl AsyncRead + AsyncWrite + Send + 'static,
     ) -> Result<(End<V>, Link), Error> {
-        let (end, link) =
-            timeout(self.handshake_timeout, self.negotiate(Box::pin(stream), Schema::of::<V>())).await??;
+        let (end, link) = timeout(self.handshake_timeout, self.negotiate(Box::pin(stream), schema_of::<V>())).await??;
         Ok((End::new(end), link))
     }
 
@@ -117,8 +119,8 @@ impl Options {
             is_first,
             peer_max_buffer: theirs.max_buffer.max(1) as usize,
         };
-        let (end, far) = LooseEnd::pair_of(schema, terms.options.config, 0)?;
-        end.channel().port().meet(schema, &theirs);
+        let (end, far) = LooseEnd::pair_of(schema, terms.options.config)?;
+        end.endpoint().meet(schema, Some(&theirs));
         let peer_limit =
             (theirs.idle_limit_ms != 0).then(|| SHORTEST_IDLE.max(Duration::from_millis(theirs.idle_limit_ms.into())));
         Ok((end, Link::new(stream, Session::new(terms, far)?, idle_limit, peer_limit)))

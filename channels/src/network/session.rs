@@ -8,12 +8,13 @@ use udi_core::Abi;
 use udi_core::frame::{Header, Kind};
 
 use super::Options;
+use super::channel::LinkChannel;
 use super::decoder::{Attachment, Decoder, Record};
 use super::encoder::Encoder;
-use super::lane::Lane;
-use crate::port::{Frame, Handles, cause_in, farewell};
-use crate::sync::mailbox::{Key, Mailbox};
-use crate::{Error, Handle, LooseEnd};
+use crate::endpoint::{Handle, Handles, LooseEnd};
+use crate::error::Error;
+use crate::protocol::{cause_of_close, close_reason};
+use crate::runtime::ready::ReadyQueue;
 
 /// The channel number of frames that concern the whole link.
 const WHOLE: u32 = u32::MAX;
@@ -33,20 +34,20 @@ pub(super) struct Session {
     pub(super) decoder: Decoder,
     pub(super) encoder: Encoder,
     channels: Channels,
-    /// Lanes that have something to send, in turn.
+    /// Channels that have something to send, in turn.
     due: VecDeque<u32>,
     latest: u32,
-    woken: Vec<Key>,
+    woken: Vec<u32>,
     handles: Handles,
 }
 
 struct Channels {
     terms: Terms,
-    lanes: HashMap<u32, Lane>,
+    open: HashMap<u32, LinkChannel>,
     /// How many of them the peer has opened.
     theirs: usize,
     next_id: u32,
-    mailbox: Arc<Mailbox>,
+    ready: Arc<ReadyQueue<u32>>,
 }
 
 impl Channels {
@@ -54,34 +55,33 @@ impl Channels {
         id != 0 && (id % 2 == 1) != self.terms.is_first
     }
 
-    /// Opens a lane for an end that the peer has sent, and gives that end.
+    /// Opens a channel for an end that the peer has sent, and gives that end.
     fn accept(&mut self, id: u32, capacity: u32, max_in_flight: u32) -> Result<LooseEnd, Error> {
-        if !self.is_theirs(id) || id == WHOLE || self.lanes.contains_key(&id) {
+        if !self.is_theirs(id) || id == WHOLE || self.open.contains_key(&id) {
             return Err(Error::Protocol("the peer opens a channel under a number that it may not use"));
         }
         if self.theirs >= self.terms.options.max_channels {
             return Err(Error::Protocol("the peer has opened more channels than it may"));
         }
         let (end, far) = LooseEnd::pair(self.terms.options.config.agree(capacity, max_in_flight)?)?;
-        self.lanes.insert(id, Lane::new(id, far, &self.terms, &self.mailbox)?);
+        self.open.insert(id, LinkChannel::new(id, far, &self.terms, &self.ready)?);
         self.theirs += 1;
         Ok(end)
     }
 
     fn remove_if_done(&mut self, id: u32) {
-        if self.lanes.get(&id).is_some_and(Lane::is_done) {
-            self.lanes.remove(&id);
+        if self.open.get(&id).is_some_and(LinkChannel::is_done) {
+            self.open.remove(&id);
             self.theirs -= usize::from(self.is_theirs(id));
         }
     }
 
     fn receive(&mut self, record: Record<'_>, handles: &mut Handles) -> Result<(), Error> {
-        let Record { channel, header, frame, attachments, cost } = record;
-        match (channel, header.kind) {
+        let Record { channel: id, header, frame, attachments, cost } = record;
+        match (id, header.kind) {
             (_, Kind::Ping) => return Ok(()),
             (WHOLE, Kind::Close) => {
-                let bytes = &Encoder::control_frame(Abi::HOST, header, &frame[Header::size(self.terms.abi)..]);
-                return Err(cause_in(&Frame { header, bytes, handles }));
+                return Err(cause_of_close(header.vec_idx, &frame[Header::size(self.terms.abi)..]));
             }
             _ => {}
         }
@@ -93,27 +93,28 @@ impl Channels {
                 }
             }));
         }
-        let lane = self.lanes.get_mut(&channel).ok_or(Error::Protocol("a frame is for a channel that is not open"))?;
-        lane.receive(header, frame, handles, cost, self.terms.abi)?;
+        let channel = self.open.get_mut(&id).ok_or(Error::Protocol("a frame is for a channel that is not open"))?;
+        channel.receive(header, frame, handles, cost, self.terms.abi)?;
         if header.kind == Kind::Close {
-            self.remove_if_done(channel);
+            self.remove_if_done(id);
         }
         Ok(())
     }
 
     fn send(&mut self, id: u32, encoder: &mut Encoder) -> Result<(), Error> {
-        let Some(lane) = self.lanes.get_mut(&id) else { return Ok(()) };
+        let Some(channel) = self.open.get_mut(&id) else { return Ok(()) };
         let (mut opened, mut failure) = (Vec::new(), None);
-        lane.send(encoder, self.terms.abi, &mut |end| {
+        channel.send(encoder, self.terms.abi, &mut |end| {
             let id = self.next_id;
             self.next_id = id.checked_add(2).ok_or(Error::Invalid("the link has run out of channel numbers"))?;
             opened.push((
                 id,
-                Lane::new(id, end, &self.terms, &self.mailbox).inspect_err(|error| failure = Some(error.clone()))?,
+                LinkChannel::new(id, end, &self.terms, &self.ready)
+                    .inspect_err(|error| failure = Some(error.clone()))?,
             ));
             Ok(id)
         });
-        self.lanes.extend(opened);
+        self.open.extend(opened);
         self.remove_if_done(id);
         failure.map_or(Ok(()), Err)
     }
@@ -122,13 +123,13 @@ impl Channels {
 impl Session {
     /// `far` is the end that faces the link's first channel.
     pub(super) fn new(terms: Terms, far: LooseEnd) -> Result<Self, Error> {
-        let mailbox = Mailbox::new();
-        let lanes = HashMap::from([(0, Lane::new(0, far, &terms, &mailbox)?)]);
+        let ready = ReadyQueue::new();
+        let open = HashMap::from([(0, LinkChannel::new(0, far, &terms, &ready)?)]);
         Ok(Self {
             // A frame may double in size between ABIs.
             decoder: Decoder::new(terms.abi, terms.options.config.capacity, terms.options.max_buffer),
             encoder: Encoder::new(terms.abi),
-            channels: Channels { next_id: if terms.is_first { 1 } else { 2 }, terms, lanes, theirs: 0, mailbox },
+            channels: Channels { next_id: if terms.is_first { 1 } else { 2 }, terms, open, theirs: 0, ready },
             due: VecDeque::new(),
             latest: 0,
             woken: Vec::new(),
@@ -139,7 +140,7 @@ impl Session {
     /// Delivers every whole record that the decoder holds.
     pub(super) fn deliver(&mut self) -> Result<(), Error> {
         // The channel that got the last frame probably gets the next ones, and is woken once for all.
-        match self.channels.lanes.get(&self.latest).map(|lane| lane.channel().clone()) {
+        match self.channels.open.get(&self.latest).map(|channel| channel.channel().clone()) {
             Some(channel) => channel.batch(|| self.deliver_each()),
             None => self.deliver_each(),
         }
@@ -157,9 +158,9 @@ impl Session {
 
     /// Gives each channel that has something to send a turn, while the encoder has room.
     pub(super) fn collect(&mut self) -> Result<(), Error> {
-        if self.channels.mailbox.has_mail() {
-            self.channels.mailbox.collect(&mut self.woken);
-            self.due.extend(self.woken.drain(..).map(|(Key::End(id) | Key::Task(id))| id as u32));
+        if self.channels.ready.has_keys() {
+            self.channels.ready.collect(&mut self.woken);
+            self.due.extend(self.woken.drain(..));
         }
         while self.encoder.has_room()
             && let Some(id) = self.due.pop_front()
@@ -171,12 +172,12 @@ impl Session {
 
     /// Leaves `waker` for the channels to wake, unless there is work that could be done now.
     pub(super) fn sleep(&self, waker: &Waker) -> bool {
-        !self.encoder.has_room() || self.due.is_empty() && self.channels.mailbox.sleep(waker)
+        !self.encoder.has_room() || self.due.is_empty() && self.channels.ready.sleep(waker)
     }
 
     /// Whether both sides have closed every channel.
     pub(super) fn is_done(&self) -> bool {
-        self.channels.lanes.is_empty()
+        self.channels.open.is_empty()
     }
 
     pub(super) fn ping(&mut self) {
@@ -190,9 +191,9 @@ impl Session {
         } else {
             Error::terminated(format_args!("the link failed: {cause}"))
         };
-        self.channels.lanes.drain().for_each(|(_, lane)| lane.close(local.clone()));
-        self.channels.mailbox.close();
-        let (detail, text) = farewell(cause, 128);
+        self.channels.open.drain().for_each(|(_, channel)| channel.close(local.clone()));
+        self.channels.ready.wake_owner();
+        let (detail, text) = close_reason(cause, 128);
         self.encoder.control(WHOLE, Kind::Close, detail, 0, text.as_bytes());
     }
 }

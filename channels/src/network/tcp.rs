@@ -6,7 +6,6 @@ use std::net::{Shutdown, SocketAddr};
 use std::os::fd::AsFd;
 use std::pin::Pin;
 use std::task::{Context, Poll};
-use std::time::Instant;
 
 use futures_io::{AsyncRead, AsyncWrite};
 use rustix::io::Errno;
@@ -14,20 +13,21 @@ use rustix::net::{AddressFamily, SendFlags, SocketFlags, SocketType, sockopt};
 
 use super::link::Stream;
 use super::{Link, Options};
-use crate::accepting::{Accepting, Handshake};
-use crate::port::Schema;
-use crate::runtime::{Interest, is_own_executor, timeout, writable};
-use crate::wait::Patience;
-use crate::{End, Error, LooseEnd, OpsVector};
+use crate::endpoint::LooseEnd;
+use crate::error::Error;
+use crate::runtime::accepting::{Accepting, Handshake};
+use crate::runtime::spin::{Spin, Spinner, Verdict, Waiter};
+use crate::runtime::{Interest, is_own, timeout, writable};
+use crate::typed::{End, OpsVector, schema_of};
 
 pub(super) struct TcpStream {
     /// Dropped before the socket, whose number they hold.
     readable: Interest,
     writable: Interest,
     socket: std::net::TcpStream,
-    patience: Patience,
-    /// While reads are retried instead of waited for: since when, once a clock has been read.
-    spinning: Option<Option<Instant>>,
+    spinner: Spinner,
+    /// Reads are retried instead of waited for until this is over.
+    spin: Spin,
 }
 
 impl TcpStream {
@@ -38,8 +38,8 @@ impl TcpStream {
             readable: Interest::read(),
             writable: Interest::write(),
             socket,
-            patience: Patience::new(options.config.wait),
-            spinning: None,
+            spinner: Spinner::new(options.config.wait),
+            spin: Spin::Over,
         })
     }
 
@@ -73,22 +73,19 @@ impl AsyncRead for TcpStream {
         match this.socket.read(bytes) {
             Err(error) if error.kind() == io::ErrorKind::WouldBlock => {}
             read => {
-                if this.spinning.take().is_some_and(|since| since.is_some()) {
-                    this.patience.reward();
-                }
+                this.spinner.finish(&mut this.spin);
                 // Whoever this read wakes must run next, and tokio polls a task that wakes itself up to
                 // 61 times before it returns to `block_on`'s future. So spinning waits for a write.
-                if is_own_executor() || !this.patience.sleeps() {
-                    this.spinning = Some(None);
+                if !is_own(cx.waker()) && this.spinner.sleeps() {
+                    this.spin = Spin::Over;
                 }
                 return Poll::Ready(read);
             }
         }
-        if this.spinning.as_mut().is_some_and(|since| this.patience.lasts(since)) {
+        if this.spin != Spin::Over && this.spinner.look_later(&mut this.spin, Waiter::Task) == Verdict::Yield {
             this.readable.disarm(this.socket.as_fd());
             cx.waker().wake_by_ref();
         } else {
-            this.spinning = None;
             this.readable.arm(this.socket.as_fd(), cx.waker())?;
         }
         Poll::Pending
@@ -105,7 +102,9 @@ impl AsyncWrite for TcpStream {
                 .map_or_else(|error| Poll::Ready(Err(error)), |()| Poll::Pending),
             written => {
                 // An answer may be on its way.
-                this.spinning.get_or_insert(None);
+                if this.spin == Spin::Over {
+                    this.spin = Spin::Unstarted;
+                }
                 Poll::Ready(Ok(written?))
             }
         }
@@ -184,7 +183,7 @@ impl<V: OpsVector> TcpListener<V> {
         let Self { accepting, socket, options, wrap, .. } = self;
         let accept = || {
             let (options, stream) = (*options, wrap(TcpStream::new(socket.accept()?.0, options)?));
-            let handshake = async move { options.negotiate(stream.await?, Schema::of::<V>()).await };
+            let handshake = async move { options.negotiate(stream.await?, schema_of::<V>()).await };
             Ok(Box::pin(async move { Some(timeout(options.handshake_timeout, handshake).await.flatten()) })
                 as Handshake<_>)
         };

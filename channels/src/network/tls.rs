@@ -10,7 +10,7 @@ use futures_rustls::rustls::server::WebPkiClientVerifier;
 use futures_rustls::rustls::{ClientConfig, RootCertStore, ServerConfig, crypto};
 use futures_rustls::{TlsAcceptor, TlsConnector};
 
-use crate::Error;
+use crate::error::Error;
 
 /// One side's certificate and key, and the authorities whose certificates it accepts. Both sides
 /// must present one. Only TLS 1.3 is spoken.
@@ -96,11 +96,12 @@ mod over_tcp {
     use std::net::SocketAddr;
 
     use super::Tls;
+    use crate::error::Error;
     use crate::network::link::Stream;
     use crate::network::tcp::TcpStream;
     use crate::network::{Link, Options, TcpListener};
     use crate::runtime::timeout;
-    use crate::{End, Error, OpsVector};
+    use crate::typed::{End, OpsVector};
 
     impl Options {
         /// Connects to a [`TcpListener`] whose certificate is for `name`. Linux only.

@@ -10,8 +10,9 @@ use rustix::process::{Pid, PidfdFlags, pidfd_open};
 
 use super::Options;
 use super::handshake::about;
+use crate::error::Error;
 use crate::runtime::readable;
-use crate::{End, Error, OpsVector};
+use crate::typed::{End, OpsVector};
 
 const MARK: &str = "UDI_CHILD";
 

@@ -3,7 +3,6 @@
 use std::future::poll_fn;
 use std::io;
 use std::os::fd::{AsFd, BorrowedFd, OwnedFd};
-use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 use std::sync::{Arc, Weak};
 use std::task::{Poll, Waker};
 
@@ -13,15 +12,17 @@ use rustix::net::{AddressFamily, SocketFlags, SocketType, socketpair, sockopt};
 use super::exports::Exports;
 use super::imports::Imports;
 use super::line::Line;
-use super::shareable::preallocated;
 use super::socket::Socket;
 use super::{Options, relay};
-use crate::buf::Budget;
-use crate::memory::Memory;
-use crate::port::{Carrier, Handles, Port, Side, flag};
+use crate::buf::{Budget, Buf};
+use crate::config::Config;
+use crate::endpoint::{EndpointRef, Handle, Handles, LooseEnd, Rings, Transport, WeakEndpoint};
+use crate::error::Error;
 use crate::ring::{LINE, mapped};
 use crate::runtime::{Bell, Interest, run_inline};
-use crate::{Buf, Config, Error, Handle, LooseEnd};
+use crate::sys::Hint;
+use crate::sys::memfd::preallocated;
+use crate::sys::memory::Memory;
 
 /// What holds for every channel to one peer.
 pub(super) struct Peer {
@@ -36,7 +37,7 @@ pub(super) struct Peer {
     /// Each channel that the peer has made holds a clone.
     pub(super) channels: Arc<()>,
     /// The descriptors, on all its sockets, that wait for their call.
-    pub(super) queued: Arc<AtomicUsize>,
+    pub(super) queued: Arc<Hint>,
 }
 
 /// The descriptors that make a channel, but for its socket.
@@ -101,26 +102,31 @@ pub(super) fn establish(
         imports,
         _place: place,
     };
-    let sides = [Arc::default(), Arc::new(Side { max_buffer: peer.max_buffer.into(), ..Side::default() })];
-    let port = Port::new(shares.producer, shares.consumer, config, sides, Some(Arc::new(connection)));
+    let rings = Rings { producer: shares.producer, consumer: shares.consumer };
+    let endpoint = EndpointRef::remote(rings, config, Arc::new(connection));
+    endpoint.set_destination(peer.max_buffer, false);
     if !peer.is_trusted {
-        port.set(flag::COUNTED);
+        endpoint.distrust();
     }
-    let _ = exports.port.set(Arc::downgrade(&port));
-    run_inline(watch(peer.clone(), socket, Arc::downgrade(&port), Arc::downgrade(&exports)));
-    Ok(LooseEnd::new(port))
+    let _ = exports.endpoint.set(endpoint.downgrade());
+    run_inline(watch(peer.clone(), socket, endpoint.downgrade(), Arc::downgrade(&exports)));
+    Ok(LooseEnd::new(endpoint))
 }
 
 /// Passes the doorbell on, until the socket closes or the peer's process ends.
-async fn watch(peer: Arc<Peer>, socket: Arc<Socket>, port: Weak<Port>, exports: Weak<Exports>) {
+async fn watch(peer: Arc<Peer>, socket: Arc<Socket>, endpoint: WeakEndpoint, exports: Weak<Exports>) {
     let [mut on_socket, mut on_exit] = [Interest::read(), Interest::read()];
     let mut step = |waker: &Waker| {
-        let news = socket.news(waker);
-        if news.has_rung {
-            port.upgrade().into_iter().for_each(|port| port.fire());
-            exports.upgrade().into_iter().for_each(|exports| exports.fire());
+        let events = socket.poll_events(waker);
+        if events.has_rung {
+            if let Some(endpoint) = endpoint.upgrade() {
+                endpoint.on_doorbell();
+            }
+            if let Some(exports) = exports.upgrade() {
+                exports.on_doorbell();
+            }
         }
-        news.ended.map_or(Ok(()), Err)?;
+        events.ended.map_or(Ok(()), Err)?;
         if let Some(pidfd) = &peer.pidfd
             && on_exit.poll(pidfd.as_fd(), waker)?.is_ready()
         {
@@ -134,8 +140,8 @@ async fn watch(peer: Arc<Peer>, socket: Arc<Socket>, port: Weak<Port>, exports: 
     let cause = poll_fn(|cx| step(cx.waker()).err().map_or(Poll::Pending, Poll::Ready)).await;
     socket.hang_up();
     socket.forget_watcher();
-    if let Some(port) = port.upgrade() {
-        port.cut(cause);
+    if let Some(endpoint) = endpoint.upgrade() {
+        endpoint.cut(cause);
     }
 }
 
@@ -153,13 +159,12 @@ impl Connection {
     }
 
     fn export_end(&self, end: LooseEnd) -> Result<Line, Error> {
-        let port = end.channel().port();
-        if let Some(far) = port.stands_for.get().and_then(|far| far.downcast_ref()) {
+        let endpoint = end.endpoint();
+        if let Some(far) = endpoint.stands_for.get().and_then(|far| far.downcast_ref()) {
             return self.pass(far);
         }
-        let (near, far) = self.make(port.config)?;
-        port.side.max_buffer.store(self.peer.max_buffer, Relaxed);
-        relay::start(end, near)?;
+        let (near, far) = self.make(endpoint.config)?;
+        relay::start(end, near, self.peer.max_buffer)?;
         self.pass(&far)
     }
 
@@ -185,7 +190,7 @@ impl Connection {
     }
 }
 
-impl Carrier for Connection {
+impl Transport for Connection {
     fn is_congested(&self, is_drained: &dyn Fn() -> bool) -> bool {
         self.socket.is_congested(is_drained)
     }
@@ -236,7 +241,7 @@ impl Carrier for Connection {
     fn pair(&self, config: Config) -> Result<(LooseEnd, LooseEnd), Error> {
         let (near, far) = self.make(config)?;
         let (stand_in, _) = LooseEnd::pair(Config::new().capacity(256))?;
-        let _ = stand_in.channel().port().stands_for.set(Box::new(far));
+        let _ = stand_in.endpoint().stands_for.set(Box::new(far));
         Ok((near, stand_in))
     }
 

@@ -7,7 +7,6 @@
 use std::future::poll_fn;
 use std::io;
 use std::os::fd::{AsFd, OwnedFd};
-use std::sync::atomic::{Ordering::Acquire, fence};
 use std::sync::{Arc, OnceLock, Weak};
 use std::task::{Poll, Waker};
 
@@ -15,15 +14,14 @@ use rustix::pipe::{PipeFlags, pipe_with};
 use slab::Slab;
 
 use super::line::{Line, Loan, Span};
-use super::shareable::sealed_copy;
 use super::socket::{MAX_BUNDLE, POOLS, Socket};
-use crate::buf::{Arena, Block};
-use crate::port::Port;
+use crate::buf::{Arena, Block, Buf, Pool};
+use crate::endpoint::WeakEndpoint;
+use crate::error::Error;
 use crate::ring::returns::{LEASES, Returns};
-use crate::ring::{Cause, Listener};
 use crate::runtime::{Interest, run_inline};
-use crate::sync::Mutex;
-use crate::{Buf, Error, Pool};
+use crate::sys::memfd::sealed_copy;
+use crate::sys::{Mutex, acquire_dropped_clones, unique};
 
 /// The count and size of the buffers in each transit pool. A pool is made when first needed.
 const TRANSIT: [(usize, usize); 2] = [(256, 4 << 10), (32, 128 << 10)];
@@ -37,7 +35,7 @@ pub(super) struct Exports {
     copies: bool,
     state: Mutex<State>,
     /// The channel, to have it read.
-    pub(super) port: OnceLock<Weak<Port>>,
+    pub(super) endpoint: OnceLock<WeakEndpoint>,
     this: Weak<Self>,
 }
 
@@ -55,15 +53,6 @@ struct State {
     awaiting_stop: Vec<Waker>,
 }
 
-/// The signal must not keep the table alive.
-struct Collector(Weak<Exports>);
-
-impl Listener for Collector {
-    fn hear(&self, _cause: Cause) {
-        self.0.upgrade().into_iter().for_each(|exports| exports.listen());
-    }
-}
-
 impl Exports {
     pub(super) fn new(socket: Arc<Socket>, returns: Returns, copies: bool) -> Arc<Self> {
         Arc::new_cyclic(|this| Self {
@@ -71,14 +60,16 @@ impl Exports {
             returns,
             copies,
             state: Mutex::default(),
-            port: OnceLock::new(),
+            endpoint: OnceLock::new(),
             this: this.clone(),
         })
     }
 
     /// Acts on the doorbell.
-    pub(super) fn fire(&self) {
-        self.returns.signal.fire();
+    pub(super) fn on_doorbell(&self) {
+        if self.returns.signal.answer_bell() {
+            self.listen();
+        }
     }
 
     /// Notes that the channel's ring will not be read again.
@@ -91,7 +82,7 @@ impl Exports {
     }
 
     fn listen(&self) {
-        self.returns.signal.arm(Arc::new(Collector(self.this.clone())));
+        self.returns.signal.arm();
         self.collect();
     }
 
@@ -157,7 +148,7 @@ impl Exports {
             return Ok(Err(buf));
         };
         // The peer may write to the block, so the reads of clones that were dropped must be over.
-        fence(Acquire);
+        acquire_dropped_clones();
         let (arena, mut state) = (block.arena(), self.state.lock());
         if state.leases.len() == LEASES {
             return Ok(Err(buf));
@@ -171,23 +162,23 @@ impl Exports {
             span,
             is_frozen,
             pool_len: 0,
-            tethers: 0,
+            pipes: 0,
         };
         let known = state.pools.iter().find(|(_, pool)| pool.as_ptr() == Arc::as_ptr(arena)).map(|(number, _)| number);
-        let mut tether = None;
+        let mut liveness_pipe = None;
         loan.pool = match (known, &arena.shared) {
             (Some(number), _) => number,
-            (_, Some(shared)) if state.pools.len() < POOLS && shared.tethers.len() + 2 <= MAX_BUNDLE => {
+            (_, Some(shared)) if state.pools.len() < POOLS && shared.liveness_pipes.len() + 2 <= MAX_BUNDLE => {
                 let pipe = if self.copies {
                     None
                 } else {
                     Some(pipe_with(PipeFlags::CLOEXEC | PipeFlags::NONBLOCK).map_err(io::Error::from)?)
                 };
-                let tethers = shared.tethers.iter().chain(pipe.as_ref().map(|(_, write)| write));
-                let descriptors: Vec<_> = [&shared.file].into_iter().chain(tethers).map(AsFd::as_fd).collect();
+                let pipes = shared.liveness_pipes.iter().chain(pipe.as_ref().map(|(_, write)| write));
+                let descriptors: Vec<_> = [&shared.file].into_iter().chain(pipes).map(AsFd::as_fd).collect();
                 self.socket.pass(&descriptors)?;
-                (loan.pool_len, loan.tethers) = (arena.len(), descriptors.len() - 1);
-                tether = pipe.map(|(read, _)| (read, Arc::downgrade(arena)));
+                (loan.pool_len, loan.pipes) = (arena.len(), descriptors.len() - 1);
+                liveness_pipe = pipe.map(|(read, _)| (read, Arc::downgrade(arena)));
                 state.pools.insert(Arc::downgrade(arena))
             }
             _ => return Ok(Err(buf)),
@@ -198,35 +189,35 @@ impl Exports {
         if !is_listening {
             self.listen();
         }
-        if let (Some((read, arena)), Some(this)) = (tether, self.this.upgrade()) {
-            run_inline(this.mind(loan.pool, read, arena));
+        if let (Some((read, arena)), Some(this)) = (liveness_pipe, self.this.upgrade()) {
+            run_inline(this.follow_pool(loan.pool, read, arena));
         }
         Ok(Ok(Line::Lent(loan)))
     }
 
     /// Follows one shared pool until no process downstream has it mapped, and then takes back all
     /// its buffers. If the pool goes from this process first, the peer is told to unmap it.
-    async fn mind(self: Arc<Self>, pool: usize, tether: OwnedFd, arena: Weak<Arena>) {
-        let (id, mut interest, mut is_forgotten) = (crate::sync::unique(), Interest::read(), false);
-        let mourn = |waker: Option<&Waker>| {
+    async fn follow_pool(self: Arc<Self>, pool: usize, liveness_pipe: OwnedFd, arena: Weak<Arena>) {
+        let (id, mut interest, mut is_forgotten) = (unique(), Interest::read(), false);
+        let await_drop = |waker: Option<&Waker>| {
             let arena = arena.upgrade()?;
-            let mut mourners = arena.shared.as_ref()?.mourners.lock();
-            mourners.retain(|(other, _)| *other != id);
-            mourners.extend(waker.map(|waker| (id, waker.clone())));
+            let mut waiters = arena.shared.as_ref()?.drop_waiters.lock();
+            waiters.retain(|(other, _)| *other != id);
+            waiters.extend(waker.map(|waker| (id, waker.clone())));
             Some(())
         };
         let is_cut = poll_fn(|cx| {
-            if mourn(Some(cx.waker())).is_none() && !std::mem::replace(&mut is_forgotten, true) {
+            if await_drop(Some(cx.waker())).is_none() && !std::mem::replace(&mut is_forgotten, true) {
                 self.socket.forget_pool(pool);
             }
-            match rustix::io::read(&tether, &mut [0; 64]) {
+            match rustix::io::read(&liveness_pipe, &mut [0; 64]) {
                 Ok(0) => Poll::Ready(true),
-                _ if interest.arm(tether.as_fd(), cx.waker()).is_ok() => Poll::Pending,
+                _ if interest.arm(liveness_pipe.as_fd(), cx.waker()).is_ok() => Poll::Pending,
                 _ => Poll::Ready(false),
             }
         })
         .await;
-        mourn(None);
+        await_drop(None);
         if !is_cut {
             // With no way to learn when the buffers are free, they must never be used again.
             return std::mem::forget(self);
@@ -242,7 +233,9 @@ impl Exports {
         if !leases.is_empty() && !state.is_stopped {
             state.awaiting_stop.push(waker.clone());
             drop(state);
-            self.port.get().and_then(Weak::upgrade).into_iter().for_each(|port| port.drain());
+            if let Some(endpoint) = self.endpoint.get().and_then(WeakEndpoint::upgrade) {
+                endpoint.drain();
+            }
             return Poll::Pending;
         }
         let _reclaimed: Vec<_> = leases.into_iter().map(|lease| state.leases.remove(lease)).collect();

@@ -22,9 +22,11 @@ use super::connection::{Parts, Peer, establish};
 use super::credentials::read_first_byte;
 use super::{Credentials, Options, socket};
 use crate::buf::Budget;
-use crate::port::Schema;
+use crate::endpoint::LooseEnd;
+use crate::error::Error;
+use crate::protocol::Schema;
 use crate::runtime::{readable, sleep, timeout, writable};
-use crate::{End, Error, LooseEnd, OpsVector};
+use crate::typed::{End, OpsVector, schema_of};
 
 const REFUSED: u8 = 0;
 const TRUSTED: u8 = 1;
@@ -86,7 +88,7 @@ impl Options {
     /// side refuses the other's user, or memory or descriptors have run out. [`Error::TimedOut`] if
     /// the peer is silent, and [`Error::Terminated`] if it goes.
     pub async fn adopt<V: OpsVector>(&self, socket: UnixStream) -> Result<End<V>, Error> {
-        let (end, _) = self.shake_hands(socket.into(), Schema::of::<V>()).await?.ok_or_else(hung_up)?;
+        let (end, _) = self.shake_hands(socket.into(), schema_of::<V>()).await?.ok_or_else(hung_up)?;
         Ok(End::new(end))
     }
 
@@ -103,10 +105,10 @@ impl Options {
         let (mut ours, config) = (schema.hello()?, self.config.check()?);
         (ours.capacity, ours.max_in_flight, ours.max_buffer) =
             (config.capacity as u32, config.max_in_flight as u32, self.max_buffer as u32);
-        let mut talk = Talk { socket: socket.as_fd(), descriptors: VecDeque::new() };
-        let Some((theirs, credentials)) = talk.greet(&ours).await? else { return Ok(None) };
+        let mut exchange = Exchange { socket: socket.as_fd(), descriptors: VecDeque::new() };
+        let Some((theirs, credentials)) = exchange.greet(&ours).await? else { return Ok(None) };
         let Some(is_trusted) = self.judge(&credentials) else {
-            talk.write(&[REFUSED], &[]).await?;
+            exchange.write(&[REFUSED], &[]).await?;
             return Err(denied(format!("the peer runs as user {}, and no rule lets it in", credentials.uid)));
         };
         if theirs.abi != Abi::HOST {
@@ -116,20 +118,20 @@ impl Options {
         let config = config.agree(theirs.capacity, theirs.max_in_flight)?;
         let (is_maker, verdict) = (ours.ops_num < theirs.ops_num, [if is_trusted { TRUSTED } else { UNTRUSTED }]);
         if !is_maker {
-            talk.write(&verdict, &[]).await?;
+            exchange.write(&verdict, &[]).await?;
         }
         let mut answer = [0];
-        talk.read(&mut answer).await?;
+        exchange.read(&mut answer).await?;
         if answer == [REFUSED] {
             return Err(denied(format!("the peer does not let user {} in", geteuid().as_raw())));
         }
         let copies = !is_trusted || answer != [TRUSTED];
         let parts = if is_maker {
             let parts = Parts::new(config, copies)?;
-            talk.write(&verdict, &parts.descriptors()).await?;
+            exchange.write(&verdict, &parts.descriptors()).await?;
             parts
         } else {
-            Parts::claim(copies, || talk.descriptors.pop_front().ok_or(Error::Protocol("the peer sent no memory")))?
+            Parts::claim(copies, || exchange.descriptors.pop_front().ok_or(Error::Protocol("the peer sent no memory")))?
         };
         let pidfd = match Pid::from_raw(credentials.pid as i32).map(|pid| pidfd_open(pid, PidfdFlags::empty())) {
             Some(Ok(pidfd)) => Some(pidfd),
@@ -144,17 +146,17 @@ impl Options {
         let (channels, queued) = Default::default();
         let peer = Arc::new(Peer { options, is_trusted, copies, max_buffer, pidfd, budget, channels, queued });
         let end = establish(&peer, socket, &parts, config, is_maker, None)?;
-        end.channel().port().meet(schema, &theirs);
+        end.endpoint().meet(schema, Some(&theirs));
         Ok(Some((end, credentials)))
     }
 }
 
-struct Talk<'a> {
+struct Exchange<'a> {
     socket: BorrowedFd<'a>,
     descriptors: VecDeque<OwnedFd>,
 }
 
-impl Talk<'_> {
+impl Exchange<'_> {
     async fn greet(&mut self, ours: &Hello) -> Result<Option<(Hello, Credentials)>, Error> {
         let (ours, us) = (ours.to_bytes(), UCred { pid: getpid(), uid: geteuid(), gid: getegid() });
         sockopt::set_socket_passcred(self.socket, true).map_err(io::Error::from)?;

@@ -5,12 +5,13 @@ use std::sync::{Arc, Weak};
 
 use super::exports::TRANSIT_LIMITS;
 use super::line::{Line, Loan, Span};
-use super::shareable::Shareable;
 use super::socket::{MAX_BUNDLE, POOLS, Socket};
+use crate::buf::Buf;
 use crate::buf::{Arena, Block, Foreign, Home};
-use crate::memory::Memory;
+use crate::error::Error;
 use crate::ring::returns::{LEASES, Returns};
-use crate::{Buf, Error};
+use crate::sys::memfd::Shareable;
+use crate::sys::memory::Memory;
 
 const OUTSIDE: Error = Error::Protocol("a buffer lies outside its pool, or in a pool that was not shared");
 /// An untrusted peer's shorter buffers do not stay mapped. Its budget counts bytes, so with tiny
@@ -59,16 +60,16 @@ impl Imports {
     }
 
     fn map(&self, loan: Loan) -> Result<Foreign, Error> {
-        if loan.tethers >= MAX_BUNDLE || self.copies && (loan.pool_len > TRANSIT_LIMITS.0 || loan.tethers != 0) {
+        if loan.pipes >= MAX_BUNDLE || self.copies && (loan.pool_len > TRANSIT_LIMITS.0 || loan.pipes != 0) {
             return Err(Error::Protocol("the peer shares more memory than it may"));
         }
         let file = self.socket.claim()?;
-        let tethers = (0..loan.tethers).map(|_| self.socket.claim()).collect::<Result<_, _>>()?;
+        let pipes = (0..loan.pipes).map(|_| self.socket.claim()).collect::<Result<_, _>>()?;
         let memory = Memory::map(file.as_fd(), loan.pool_len, false)?;
         Ok(if self.copies {
             Foreign::Untrusted(memory)
         } else {
-            Foreign::Trusted(Arc::new(Arena::shared(memory, Shareable::new(file, tethers))))
+            Foreign::Trusted(Arc::new(Arena::shared(memory, Shareable::new(file, pipes))))
         })
     }
 

@@ -1,6 +1,6 @@
 //! The description of one handle, as it follows its frame in a shared ring.
 
-use crate::Error;
+use crate::error::Error;
 use crate::ring::LINE;
 
 /// Where a buffer's bytes are in its block.
@@ -21,9 +21,9 @@ pub(super) struct Loan {
     /// The lender still reads the block, so it must not be written.
     pub(super) is_frozen: bool,
     /// For a pool that the borrower does not have yet, its length. Its memfd is on the socket,
-    /// and then `tethers` pipes.
+    /// and then this many liveness `pipes`.
     pub(super) pool_len: usize,
-    pub(super) tethers: usize,
+    pub(super) pipes: usize,
 }
 
 #[derive(Clone, Copy, Debug)]
@@ -56,8 +56,8 @@ impl Line {
     pub(super) fn write(self, line: &mut [u8; LINE]) {
         let words = match self {
             Self::Blank { len } => [1, 0, len, 0, 0, 0, 0, 0],
-            Self::Lent(Loan { lease, pool, offset, capacity, span, is_frozen, pool_len, tethers }) => [
-                2 | usize::from(is_frozen) << 8 | tethers << 16,
+            Self::Lent(Loan { lease, pool, offset, capacity, span, is_frozen, pool_len, pipes }) => [
+                2 | usize::from(is_frozen) << 8 | pipes << 16,
                 span.start,
                 span.len,
                 lease,
@@ -88,7 +88,7 @@ impl Line {
                 span,
                 is_frozen: kind >> 8 & 1 != 0,
                 pool_len,
-                tethers: kind >> 16,
+                pipes: kind >> 16,
             }),
             3 => Self::Returned { lease, span },
             4 => Self::Sealed { len },

@@ -14,9 +14,10 @@ use rustix::net::SocketAddrUnix;
 
 use super::handshake::{about, unix_socket};
 use super::{Credentials, Options};
-use crate::accepting::{Accepting, Handshake};
-use crate::port::Schema;
-use crate::{End, Error, LooseEnd, OpsVector};
+use crate::endpoint::LooseEnd;
+use crate::error::Error;
+use crate::runtime::accepting::{Accepting, Handshake};
+use crate::typed::{End, OpsVector, schema_of};
 
 /// Takes clients on a Unix socket. Each gives an end that receives the ops of `V`.
 ///
@@ -105,7 +106,7 @@ impl<V: OpsVector> Listener<V> {
         let Self { socket, options, accepting, .. } = self;
         let accept = || {
             let (options, (client, _)) = (options.clone(), socket.accept()?);
-            Ok(Box::pin(async move { options.shake_hands(client.into(), Schema::of::<V>()).await.transpose() })
+            Ok(Box::pin(async move { options.shake_hands(client.into(), schema_of::<V>()).await.transpose() })
                 as Handshake<_>)
         };
         let (end, credentials) = std::future::poll_fn(|cx| accepting.poll(cx, socket.as_fd(), accept)).await?;

@@ -35,7 +35,6 @@ mod line;
 mod listener;
 mod options;
 mod relay;
-mod shareable;
 mod socket;
 
 use std::os::unix::net::UnixStream;
@@ -46,9 +45,9 @@ pub use child::{Child, is_child};
 pub use credentials::Credentials;
 pub use listener::Listener;
 pub use options::Options;
-pub(crate) use shareable::{Shareable, shared_arena};
 
-use crate::{End, Error, OpsVector};
+use crate::error::Error;
+use crate::typed::{End, OpsVector};
 
 /// [`Options::listen`], with the default options.
 ///

@@ -5,7 +5,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use super::Credentials;
-use crate::Config;
+use crate::config::Config;
 
 type Rule = Arc<dyn Fn(&Credentials) -> bool + Send + Sync>;
 

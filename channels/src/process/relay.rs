@@ -5,51 +5,46 @@
 use std::future::poll_fn;
 use std::task::{Poll, Waker};
 
-use crate::conduit::{Conduit, next_frame};
-use crate::port::Step;
+use crate::endpoint::{Endpoint, Frame, LooseEnd};
+use crate::error::Error;
+use crate::forward::{Appetite, Forwarder, Outlet, Pumped};
 use crate::runtime::{defer, run_inline};
-use crate::sync::Ticket;
-use crate::{Error, LooseEnd};
 
-/// How many frames go one way before other work gets a turn.
-const BUDGET: usize = 256;
-
-pub(super) fn start(sent: LooseEnd, stand_in: LooseEnd) -> Result<(), Error> {
-    let (mut first, mut second) = (Conduit::new(sent, true)?, Conduit::new(stand_in, true)?);
-    let [mut there, mut back] = <[Ticket; 2]>::default();
+/// `max_buffer` is the most bytes of buffers that the other process takes in a call.
+pub(super) fn start(sent: LooseEnd, stand_in: LooseEnd, max_buffer: usize) -> Result<(), Error> {
+    let mut first = Forwarder::new(sent, true)?;
+    let mut second = Forwarder::new(stand_in, true)?;
+    first.limit_peer(max_buffer, false);
     run_inline(poll_fn(move |cx| {
-        let forwarded = forward(&mut first, &second, &mut there, cx.waker())
-            .and_then(|()| forward(&mut second, &first, &mut back, cx.waker()));
+        let forwarded =
+            forward(&mut first, &mut second, cx.waker()).and_then(|()| forward(&mut second, &mut first, cx.waker()));
         let Err(cause) = forwarded else { return Poll::Pending };
-        first.port().close_with(cause.clone());
-        second.port().close_with(cause);
+        first.endpoint().close_with(cause.clone());
+        second.endpoint().close_with(cause);
         Poll::Ready(())
     }));
     Ok(())
 }
 
 /// Copies what can be copied now. Gives the cause once `from` has ended.
-fn forward(from: &mut Conduit, to: &Conduit, ticket: &mut Ticket, waker: &Waker) -> Result<(), Error> {
-    while let Some(mut packet) = from.backlog(true) {
-        to.pass(packet.frame())?;
+fn forward(from: &mut Forwarder, to: &mut Forwarder, waker: &Waker) -> Result<(), Error> {
+    if from.pump(&mut OtherSide { to, waker }, waker)? == Pumped::Unfinished {
+        defer(waker.clone());
     }
-    let mut armed_for = None;
-    if let Some(mut rx) = from.port().read() {
-        for _ in 0..BUDGET {
-            let welcome = !matches!(to.port().room(), Err(Error::Full));
-            match next_frame(&mut rx, welcome, |frame| to.pass(frame))? {
-                Step::Empty if armed_for == Some(welcome) => return Ok(()),
-                Step::Empty => {
-                    rx.arm(waker);
-                    if !welcome {
-                        to.port().listen_for_room(ticket, waker);
-                    }
-                    armed_for = Some(welcome);
-                }
-                Step::Taken(()) | Step::Other => armed_for = None,
-            }
-        }
-    }
-    defer(waker.clone());
     Ok(())
+}
+
+struct OtherSide<'a> {
+    to: &'a mut Forwarder,
+    waker: &'a Waker,
+}
+
+impl Outlet for OtherSide<'_> {
+    fn appetite(&mut self) -> Appetite {
+        if self.to.has_room(self.waker) { Appetite::Everything } else { Appetite::NoNewWork }
+    }
+
+    fn take(&mut self, _from: &Endpoint, frame: Frame<'_>) -> Result<(), Error> {
+        self.to.pass(frame)
+    }
 }

@@ -5,7 +5,6 @@ use std::io::{self, IoSlice};
 use std::mem::MaybeUninit;
 use std::os::fd::{AsFd, BorrowedFd, OwnedFd};
 use std::sync::Arc;
-use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 use std::task::Waker;
 
 use rustix::net::{SendAncillaryBuffer, SendAncillaryMessage, SendFlags, Shutdown};
@@ -13,9 +12,10 @@ use rustix::net::{SendAncillaryBuffer, SendAncillaryMessage, SendFlags, Shutdown
 use super::connection::Peer;
 use super::credentials;
 use crate::buf::Foreign;
+use crate::error::Error;
 use crate::ring::Doorbell;
-use crate::sync::{Mutex, MutexGuard};
-use crate::{Error, runtime};
+use crate::runtime;
+use crate::sys::{Hint, Mutex, MutexGuard};
 
 /// Look at the rings.
 const BELL: u8 = 1;
@@ -69,11 +69,11 @@ pub(super) struct Socket {
     fd: OwnedFd,
     /// The eventfd that the peer's threads watch, if both sides trust each other.
     bell: Option<OwnedFd>,
-    /// Descriptors sent since the ring was last seen empty. It changes under the port's writing lock.
-    unclaimed: AtomicUsize,
+    /// Descriptors sent since the ring was last seen empty. It changes under the endpoint's writer role.
+    unclaimed: Hint,
     inbound: Mutex<Inbound>,
     /// The peer's tally of descriptors that wait for their call, and the most that it allows.
-    tally: Arc<AtomicUsize>,
+    tally: Arc<Hint>,
     most_queued: usize,
 }
 
@@ -92,23 +92,23 @@ pub(super) struct Inbound {
 }
 
 /// One descriptor's share of its peer's tally.
-struct Queued(Arc<AtomicUsize>);
+struct Queued(Arc<Hint>);
 
 impl Queued {
-    fn new(tally: &Arc<AtomicUsize>) -> Self {
-        tally.fetch_add(1, Relaxed);
+    fn new(tally: &Arc<Hint>) -> Self {
+        tally.add_shared(1);
         Self(tally.clone())
     }
 }
 
 impl Drop for Queued {
     fn drop(&mut self) {
-        self.0.fetch_sub(1, Relaxed);
+        self.0.add_shared(-1);
     }
 }
 
 /// What the watcher has to do.
-pub(super) struct News {
+pub(super) struct Events {
     pub(super) has_rung: bool,
     pub(super) ended: Option<Error>,
 }
@@ -116,7 +116,7 @@ pub(super) struct News {
 impl Socket {
     pub(super) fn new(fd: OwnedFd, bell: Option<OwnedFd>, peer: &Peer) -> Self {
         let most_queued = if peer.is_trusted { usize::MAX } else { peer.options.max_descriptors };
-        Self { fd, bell, unclaimed: 0.into(), inbound: Mutex::default(), tally: peer.queued.clone(), most_queued }
+        Self { fd, bell, unclaimed: Hint::new(0), inbound: Mutex::default(), tally: peer.queued.clone(), most_queued }
     }
 
     pub(super) fn inbound(&self) -> MutexGuard<'_, Inbound> {
@@ -125,7 +125,7 @@ impl Socket {
 
     /// Sends descriptors ahead of the frame that claims them.
     pub(super) fn pass(&self, descriptors: &[BorrowedFd<'_>]) -> Result<(), Error> {
-        self.unclaimed.fetch_add(descriptors.len(), Relaxed);
+        self.unclaimed.add(descriptors.len());
         match send(self.fd.as_fd(), &[DESCRIPTORS], Some(SendAncillaryMessage::ScmRights(descriptors))) {
             Ok(_) => Ok(()),
             // The frame will never be read either, and the watcher reports the end.
@@ -138,9 +138,9 @@ impl Socket {
     }
 
     pub(super) fn is_congested(&self, is_drained: &dyn Fn() -> bool) -> bool {
-        let is_congested = self.unclaimed.load(Relaxed) >= CONGESTED;
+        let is_congested = self.unclaimed.get() >= CONGESTED as u64;
         if is_congested && is_drained() {
-            self.unclaimed.store(0, Relaxed);
+            self.unclaimed.set(0);
             return false;
         }
         is_congested
@@ -152,7 +152,9 @@ impl Socket {
         if inbound.descriptors.is_empty() {
             self.read(&mut inbound, true);
             // The watcher has to act on whatever else was read.
-            inbound.watcher.take().into_iter().for_each(runtime::defer);
+            if let Some(watcher) = inbound.watcher.take() {
+                runtime::defer(watcher);
+            }
         }
         let failure = inbound.ended.clone().filter(|cause| !cause.is_disconnect());
         inbound
@@ -179,7 +181,7 @@ impl Socket {
             }
             let has_any = !arrived.is_empty();
             inbound.descriptors.extend(arrived.drain(..).map(|descriptor| (descriptor, Queued::new(&self.tally))));
-            if has_any && (inbound.descriptors.len() > MAX_QUEUED || self.tally.load(Relaxed) > self.most_queued) {
+            if has_any && (inbound.descriptors.len() > MAX_QUEUED || self.tally.get() as usize > self.most_queued) {
                 inbound.end(Error::Protocol("the peer sends more descriptors ahead of its calls than it may"));
                 inbound.descriptors.clear();
                 return;
@@ -191,17 +193,17 @@ impl Socket {
     }
 
     /// The watcher's turn. Anything left unread makes the socket ready again.
-    pub(super) fn news(&self, watcher: &Waker) -> News {
+    pub(super) fn poll_events(&self, watcher: &Waker) -> Events {
         let mut inbound = self.inbound();
         self.read(&mut inbound, false);
         inbound.watcher = inbound.ended.is_none().then(|| watcher.clone());
-        let news = News { has_rung: std::mem::take(&mut inbound.has_rung), ended: inbound.ended.clone() };
+        let events = Events { has_rung: std::mem::take(&mut inbound.has_rung), ended: inbound.ended.clone() };
         let _forgotten = std::mem::take(&mut inbound.forgotten);
         if inbound.is_stopped {
             inbound.descriptors.clear();
         }
         drop(inbound);
-        news
+        events
     }
 
     /// Lets go of the peer's pools and descriptors, now and from now on.

@@ -1,219 +1,346 @@
-//! An end in its region: the ops vector, and the context that goes with it.
+//! An end in its region: its context, and the loops that give its calls to the driver.
 
-use std::any::{Any, TypeId};
+use std::any::Any;
 use std::marker::PhantomData;
-use std::sync::Arc;
 use std::task::Waker;
 
-use udi_core::Abi;
-use udi_core::frame::{FrameError, Header, Kind};
-use udi_core::template::Stub;
+use udi_core::frame::Kind;
 
-use super::direct::{self, Target};
-use super::local::Command;
-use super::{Context, Event, Local};
-use crate::ops::{Async, Handled, decode};
-use crate::port::{Frame, Handles, Port, Reading, Step};
-use crate::sync::Ordering::Relaxed;
-use crate::{End, Error, OpsVector, RequestId, Serves};
+use super::context::{Context, Event};
+use super::handlers::{Fault, Serves, dispatch, is_async};
+use super::local::Local;
+use super::tasks::{Origin, Tasks};
+use crate::endpoint::{Endpoint, Reading, RequestId, Step};
+use crate::error::Error;
+use crate::runtime::spin::Spinner;
+use crate::runtime::standing_in;
+use crate::runtime::turn::TurnClock;
+use crate::typed::{End, OpsVector};
 
 /// How many calls an end may have handled in one round.
 const BATCH: usize = 64;
-/// After several calls that drew no answer, the next look waits about a microsecond. Looking sooner
-/// would take each line from the sender while it is still writing it.
+/// In a stream, the next look waits about a microsecond. Looking sooner would take each line from the
+/// sender while it is still writing it.
 const PAUSES_IN_A_STREAM: u32 = 48;
 
-/// Boxed, so that a stub's result fits a register, as its arguments do.
-type Fault = Box<FrameError>;
-type Backend<D, V, C> = fn(&mut D, &mut Context<'_, D, V, C>, &[u8], &mut Handles) -> Result<(), Fault>;
-
-/// One row of an ops vector: the two ways to a handler.
-pub struct Entry<D, V: OpsVector, C> {
-    backend: Backend<D, V, C>,
-    direct: Stub,
+/// What a batch needs from its region.
+pub(super) struct Batch<'a, D> {
+    pub(super) region: &'a Local<D>,
+    pub(super) tasks: &'a mut Tasks,
+    pub(super) clock: &'a mut TurnClock,
+    pub(super) waker: &'a Waker,
+    /// The end's own waker.
+    pub(super) end_waker: &'a Waker,
+    /// Which end it is, for the tasks that it starts.
+    pub(super) origin: Origin,
+    /// How many of its async handlers are running.
+    pub(super) running: &'a mut usize,
+    /// Whether to arm the end if it runs out of calls.
+    pub(super) arms: bool,
+    /// Set if the region has nothing else to do, and may spin briefly for the end's next call.
+    pub(super) spinner: Option<&'a Spinner>,
 }
 
-impl<D: Send + 'static, V: OpsVector, C: Send + 'static> Entry<D, V, C> {
-    /// The row for the op `O`.
-    pub const fn of<O: Handled<D, C, M, Vector = V>, M: 'static>() -> Option<Self> {
-        let direct = Stub::new(const { &(direct::enter::<O, D, C, M> as direct::Enter<O>) });
-        Some(Self { backend: backend::<O, D, C, M>, direct })
-    }
+/// The calls since an end last ran out of them.
+struct Run {
+    calls: usize,
+    /// How many frames the end had written before them.
+    written: u64,
 }
 
-fn backend<O: Handled<D, C, M>, D, C, M>(
-    driver: &mut D,
-    cx: &mut Context<'_, D, O::Vector, C>,
-    bytes: &[u8],
-    handles: &mut Handles,
-) -> Result<(), Fault> {
-    let header = Header::read(bytes, Abi::HOST)?;
-    O::handle(driver, cx, decode::<O>(Frame { header, bytes, handles })?, header.tag);
-    Ok(())
-}
-
-/// Limits the async handlers of one end. Each running one holds a reference.
-pub(super) struct Quota {
-    /// Twice the requests in flight, so that requests alone never reach it.
-    limit: usize,
-    end: Waker,
-}
-
-impl Quota {
+impl<D: Send + 'static> Batch<'_, D> {
+    /// Spins briefly for a call, and says whether one came. Waiting here, with the ring and the
+    /// driver in hand, is the shortest way from a frame to its handler.
     #[inline(always)]
-    fn is_spent(self: &Arc<Self>) -> bool {
-        Arc::strong_count(self) > self.limit
-    }
-
-    pub(super) fn release(self: Arc<Self>) {
-        if self.is_spent() {
-            self.end.wake_by_ref();
-        }
+    fn linger(&self, reading: &mut Reading<'_>, run: &mut Run) -> bool {
+        let is_streaming = run.end(reading);
+        let Some(spinner) = self.spinner else { return false };
+        let ready = self.region.ready();
+        let pauses = if is_streaming { PAUSES_IN_A_STREAM } else { 1 };
+        spinner.briefly(pauses, || reading.has_news() || ready.has_keys()) && !ready.has_keys()
     }
 }
 
+impl Run {
+    /// Starts a new run, and says whether the last one was a stream: several calls that drew no answer.
+    #[inline(always)]
+    fn end(&mut self, reading: &mut Reading<'_>) -> bool {
+        reading.flush_peer(); // weaken: owed-flush
+        let endpoint = reading.endpoint();
+        let written = std::mem::replace(&mut self.written, endpoint.written());
+        let calls = std::mem::take(&mut self.calls);
+        if calls > 0 {
+            reading.set_streaming(calls > 1 && written == self.written);
+        }
+        reading.is_streaming()
+    }
+}
+
+/// How a batch has gone.
 pub(super) enum Progress {
-    /// With the number of pauses to leave before the next look, should that find nothing.
-    Worked {
-        pauses: u32,
-    },
+    /// It stopped with calls left, or with none but without arming the end.
+    Worked,
     Idle,
+    /// It has run out of calls, and the end is armed.
+    Armed,
+    /// Somebody outside has the driver, and will wake the region.
+    DriverBusy,
     Ended(Box<Error>),
+}
+
+/// Why a batch stops.
+enum Stop {
+    Empty,
+    /// It has had its share.
+    Spent,
+    DriverBusy,
+    Ended(Box<Error>),
+}
+
+/// What one frame has led to.
+enum Handling {
+    Done,
+    /// The async handler of this request, if it has one, is to be dropped.
+    Aborted(RequestId),
 }
 
 /// An [`Anchor`] of any metalanguage.
 pub(super) trait Anchored<D>: Any + Send {
-    fn port(&self) -> &Port;
-    fn direct_stubs(&self) -> fn(u8) -> Option<Stub>;
-    fn attach(&mut self, target: Target, waker: &Waker);
-    fn run(&mut self, driver: &mut D, region: &Local<D>, home: u64) -> Progress;
+    fn endpoint(&self) -> &Endpoint;
+    fn is_async(&self) -> bool;
+    fn run(&mut self, batch: Batch<'_, D>) -> Progress;
+    /// Handles one call of a plain handler's, and says whether there was one.
+    fn run_one(&mut self, driver: &mut D, region: &Local<D>) -> bool;
     fn event(&mut self, driver: &mut D, region: &Local<D>, event: Event);
-    /// Has `waker` woken at the next frame, and says whether there is none yet.
-    fn arm(&mut self, waker: &Waker) -> bool;
 }
 
 pub(super) struct Anchor<V: OpsVector, C, M> {
     end: End<V>,
     context: C,
-    quota: Option<Arc<Quota>>,
     mode: PhantomData<fn() -> M>,
 }
 
 impl<V: OpsVector, C, M> Anchor<V, C, M> {
     pub(super) fn new(end: End<V>, context: C) -> Self {
-        Self { end, context, quota: None, mode: PhantomData }
+        Self { end, context, mode: PhantomData }
     }
 
-    #[inline(always)]
+    #[inline]
     pub(super) fn context<'a, D>(&'a mut self, region: &'a Local<D>) -> Context<'a, D, V, C> {
-        Context { end: &self.end, context: &mut self.context, region, quota: self.quota.as_ref() }
-    }
-
-    /// Whether the end must take no more calls until an async handler finishes.
-    #[inline(always)]
-    pub(super) fn is_paused(&self) -> bool {
-        self.quota.as_ref().is_some_and(Quota::is_spent)
+        Context::new(&self.end, &mut self.context, region)
     }
 }
 
+/// Whether an end must start no more async handlers until one finishes.
+///
+/// The limit is twice the requests in flight, so that requests alone never reach it. It is lifted
+/// once the channel has ended: few calls can be left then, and the close must get through.
+pub(super) fn is_paused(endpoint: &Endpoint, running: usize) -> bool {
+    running >= 2 * endpoint.config.max_in_flight && !endpoint.has_ended()
+}
+
+/// Whether a batch would find something to do.
+#[inline]
+pub(super) fn has_work(reading: &Reading<'_>, running: usize) -> bool {
+    reading.has_news() || reading.has_stored() && !is_paused(reading.endpoint(), running)
+}
+
+/// Has the region woken at the end's next frame, and says whether there is none yet.
+pub(super) fn arm(reading: &mut Reading<'_>, region_waker: &Waker, end_waker: &Waker, running: usize) -> bool {
+    standing_in(region_waker, end_waker, || reading.arm(end_waker));
+    !has_work(reading, running) // weaken: recheck
+}
+
 impl<D: Send + 'static, V: Serves<D, C, M>, C: Send + 'static, M: 'static> Anchored<D> for Anchor<V, C, M> {
-    fn port(&self) -> &Port {
-        self.end.channel().port()
+    fn endpoint(&self) -> &Endpoint {
+        self.end.channel().endpoint()
     }
 
-    fn direct_stubs(&self) -> fn(u8) -> Option<Stub> {
-        |vec_idx| Some(V::TABLE.get(usize::from(vec_idx))?.as_ref()?.direct)
+    fn is_async(&self) -> bool {
+        is_async::<M>()
     }
 
-    fn attach(&mut self, target: Target, waker: &Waker) {
-        let port = self.end.channel().port();
-        let _ = port.side.target.set(target);
-        self.quota = Some(Arc::new(Quota { limit: 2 * port.config.max_in_flight, end: waker.clone() }));
-    }
-
-    fn run(&mut self, driver: &mut D, region: &Local<D>, home: u64) -> Progress {
-        let mut cx = self.context(region);
-        let port = &**cx.end.channel().port();
-        if port.side.home.load(Relaxed) != home {
-            port.side.home.store(home, Relaxed);
-        }
-        let Some(mut rx) = port.read() else { return Progress::Idle };
-        let (mut done, sent) = (0, rx.sent());
-        while done < BATCH {
-            // Only async handlers count against the quota.
-            let is_paused = TypeId::of::<M>() == TypeId::of::<Async>() && cx.quota.is_some_and(Quota::is_spent);
-            let quick =
-                if is_paused { None } else { rx.call_quickly(|frame| dispatch::<D, V, C, M>(driver, &mut cx, frame)) };
-            let step = match quick {
-                Some(Ok(())) => Ok(true),
-                Some(Err(fault)) => Err(fail(port, fault)),
-                None if !rx.is_ready() && !rx.has_stored() => Ok(false),
-                None => step::<D, V, C, M>(&mut rx, is_paused, driver, &mut cx),
-            };
-            match step {
-                Ok(true) => done += 1,
-                Ok(false) if done == 0 => return Progress::Idle,
-                Ok(false) => break,
-                Err(cause) => return Progress::Ended(cause),
+    fn run(&mut self, mut batch: Batch<'_, D>) -> Progress {
+        let mut cx = self.context(batch.region);
+        let endpoint = cx.channel().endpoint();
+        let Some(mut reading) = endpoint.read() else { return Progress::Worked };
+        let mut run = Run { calls: 0, written: endpoint.written() };
+        let mut done = 0;
+        let stop = if !has_work(&reading, *batch.running) && !batch.linger(&mut reading, &mut run) {
+            Stop::Empty
+        } else if is_async::<M>() {
+            start_handlers::<D, V, C, M>(&mut reading, &mut cx, &mut batch, &mut done)
+        } else {
+            call_handlers::<D, V, C, M>(&mut reading, &mut cx, &mut batch, &mut done, &mut run)
+        };
+        run.end(&mut reading);
+        match stop {
+            Stop::Empty if batch.arms && arm(&mut reading, batch.waker, batch.end_waker, *batch.running) => {
+                Progress::Armed
             }
+            Stop::Empty if done == 0 && !batch.arms => Progress::Idle,
+            Stop::Empty | Stop::Spent => Progress::Worked,
+            Stop::DriverBusy => Progress::DriverBusy,
+            Stop::Ended(cause) => Progress::Ended(cause),
         }
-        let is_streaming = done > 1 && rx.sent() == sent;
-        rx.set_streaming(is_streaming);
-        Progress::Worked { pauses: if is_streaming { PAUSES_IN_A_STREAM } else { 1 } }
+    }
+
+    fn run_one(&mut self, driver: &mut D, region: &Local<D>) -> bool {
+        let mut cx = self.context(region);
+        let Some(mut reading) = cx.channel().endpoint().read() else { return false };
+        let has_handled = handle_slow::<D, V, C, M>(&mut reading, driver, &mut cx).is_ok();
+        reading.flush_peer();
+        has_handled
     }
 
     fn event(&mut self, driver: &mut D, region: &Local<D>, event: Event) {
         V::channel_event(driver, &mut self.context(region), event);
     }
-
-    fn arm(&mut self, waker: &Waker) -> bool {
-        let port = self.end.channel().port();
-        let Some(mut rx) = port.read() else { return false };
-        rx.arm(waker);
-        let is_paused = self.is_paused() && !port.is_closed_here();
-        !rx.is_ready() && (is_paused || !rx.has_stored()) // weaken: recheck
-    }
-}
-
-/// The general path for one frame. Says whether there was one.
-#[inline(never)]
-fn step<D: Send + 'static, V: Serves<D, C, M>, C: 'static, M>(
-    rx: &mut Reading<'_>,
-    is_paused: bool,
-    driver: &mut D,
-    cx: &mut Context<'_, D, V, C>,
-) -> Result<bool, Box<Error>> {
-    if is_paused && !rx.port().is_closed_here() {
-        // Answers must still get through, since the running handlers may need them.
-        return Ok(rx.pass());
-    }
-    let step = rx.next_call(|frame| {
-        if frame.header.kind != Kind::Abort {
-            return dispatch::<D, V, C, M>(driver, cx, frame).map_err(|fault| (*fault).into());
-        }
-        let request = RequestId { channel: cx.end.channel().id(), tag: frame.header.tag };
-        cx.region.command(Command::Cancel(request));
-        V::channel_event(driver, cx, Event::Aborted(request));
-        Ok(())
-    });
-    Ok(!matches!(step?, Step::Empty))
 }
 
 #[inline(always)]
-fn dispatch<D: Send + 'static, V: Serves<D, C, M>, C: 'static, M>(
+fn call_handlers<D: Send + 'static, V: Serves<D, C, M>, C: 'static, M>(
+    reading: &mut Reading<'_>,
+    cx: &mut Context<'_, D, V, C>,
+    batch: &mut Batch<'_, D>,
+    done: &mut usize,
+    run: &mut Run,
+) -> Stop {
+    let Some(mut guard) = batch.region.driver_for_turn() else { return Stop::DriverBusy };
+    let Some(driver) = guard.as_mut() else { return Stop::Empty };
+    while *done < BATCH && !batch.clock.is_over() {
+        match handle::<D, V, C, M>(reading, driver, cx) {
+            Ok(_) => run.calls += 1,
+            Err(Stop::Empty) if batch.linger(reading, run) => continue,
+            Err(stop) => return stop,
+        }
+        *done += 1;
+        batch.clock.tick();
+    }
+    Stop::Spent
+}
+
+/// Each handler is polled as soon as it is made, so they begin in the order of their calls, and
+/// before the next frame takes effect.
+fn start_handlers<D: Send + 'static, V: Serves<D, C, M>, C: 'static, M>(
+    reading: &mut Reading<'_>,
+    cx: &mut Context<'_, D, V, C>,
+    batch: &mut Batch<'_, D>,
+    done: &mut usize,
+) -> Stop {
+    while *done < BATCH && !batch.clock.is_over() {
+        if !has_work(reading, *batch.running) {
+            return Stop::Empty;
+        }
+        let Some(mut guard) = batch.region.driver_for_turn() else { return Stop::DriverBusy };
+        let Some(driver) = guard.as_mut() else { return Stop::Empty };
+        let is_paused = is_paused(reading.endpoint(), *batch.running); // weaken: quota
+        let handling = if is_paused {
+            pass_over_calls::<D, V, C, M>(reading, driver, cx)
+        } else {
+            handle::<D, V, C, M>(reading, driver, cx)
+        };
+        // Tasks reach the driver by `with`.
+        drop(guard);
+        match handling {
+            Ok(Handling::Done) => {}
+            Ok(Handling::Aborted(request)) => *batch.running -= usize::from(batch.tasks.cancel(request)), // weaken: cancel
+            Err(stop) => return stop,
+        }
+        if let Some(handler) = cx.take_started() {
+            *batch.running += usize::from(batch.tasks.start(handler, batch.origin, batch.region.ready(), batch.waker));
+        }
+        *done += 1;
+        batch.clock.tick();
+    }
+    Stop::Spent
+}
+
+#[inline(always)]
+fn handle<D: Send + 'static, V: Serves<D, C, M>, C: 'static, M>(
+    reading: &mut Reading<'_>,
     driver: &mut D,
     cx: &mut Context<'_, D, V, C>,
-    frame: Frame<'_>,
-) -> Result<(), Fault> {
-    match V::TABLE.get(usize::from(frame.header.vec_idx)) {
-        Some(Some(entry)) => (entry.backend)(driver, cx, frame.bytes, frame.handles),
-        _ => Ok(cx.end.channel().port().unknown_op(frame.header)?),
+) -> Result<Handling, Stop> {
+    match reading.call_fast::<false, _>(|frame| dispatch::<D, V, C, M>(driver, cx, frame)) {
+        Some(handled) => after_fast(reading, handled),
+        None if !has_work(reading, 0) => Err(Stop::Empty),
+        None => handle_with_handles::<D, V, C, M>(reading, driver, cx),
     }
+}
+
+/// The fast path again, for a call that carries buffers.
+#[inline(never)]
+fn handle_with_handles<D: Send + 'static, V: Serves<D, C, M>, C: 'static, M>(
+    reading: &mut Reading<'_>,
+    driver: &mut D,
+    cx: &mut Context<'_, D, V, C>,
+) -> Result<Handling, Stop> {
+    match reading.call_fast::<true, _>(|frame| dispatch::<D, V, C, M>(driver, cx, frame)) {
+        Some(handled) => after_fast(reading, handled),
+        None => handle_slow::<D, V, C, M>(reading, driver, cx),
+    }
+}
+
+#[inline(always)]
+fn after_fast(reading: &mut Reading<'_>, handled: Result<(), Fault>) -> Result<Handling, Stop> {
+    reading.notify_room();
+    handled.map(|()| Handling::Done).map_err(|fault| fail(reading.endpoint(), fault))
 }
 
 #[cold]
 #[expect(clippy::boxed_local, reason = "unboxing stays out of the dispatch loop")]
-fn fail(port: &Port, fault: Fault) -> Box<Error> {
-    port.close_with((*fault).into());
-    Box::new((*fault).into())
+fn fail(endpoint: &Endpoint, fault: Fault) -> Stop {
+    Stop::Ended(endpoint.fail((*fault).into()).into())
+}
+
+#[inline(never)]
+fn handle_slow<D: Send + 'static, V: Serves<D, C, M>, C: 'static, M>(
+    reading: &mut Reading<'_>,
+    driver: &mut D,
+    cx: &mut Context<'_, D, V, C>,
+) -> Result<Handling, Stop> {
+    let step = reading.next_call(|mut arrival| {
+        let frame = arrival.frame();
+        if frame.header.kind == Kind::Abort {
+            return Ok(abort::<D, V, C, M>(driver, cx, frame.header.tag));
+        }
+        dispatch::<D, V, C, M>(driver, cx, frame).map(|()| Handling::Done)
+    });
+    reading.notify_room();
+    reading.wake_served();
+    match step {
+        Ok(Step::Taken(Ok(handling))) => Ok(handling),
+        Ok(Step::Taken(Err(fault))) => Err(fail(reading.endpoint(), fault)),
+        Ok(Step::Other) => Ok(Handling::Done),
+        Ok(Step::Empty) => Err(Stop::Empty),
+        Err(cause) => Err(Stop::Ended(cause.into())),
+    }
+}
+
+/// Reads one frame of an end that is paused.
+#[cold]
+fn pass_over_calls<D: Send + 'static, V: Serves<D, C, M>, C: 'static, M>(
+    reading: &mut Reading<'_>,
+    driver: &mut D,
+    cx: &mut Context<'_, D, V, C>,
+) -> Result<Handling, Stop> {
+    let step = reading.next_abort();
+    reading.notify_room();
+    reading.wake_served();
+    match step {
+        Step::Taken(tag) => Ok(abort::<D, V, C, M>(driver, cx, tag)),
+        Step::Other => Ok(Handling::Done),
+        Step::Empty => Err(Stop::Empty),
+    }
+}
+
+fn abort<D: Send + 'static, V: Serves<D, C, M>, C: 'static, M>(
+    driver: &mut D,
+    cx: &mut Context<'_, D, V, C>,
+    tag: u32,
+) -> Handling {
+    let request = RequestId { channel: cx.channel().id(), tag };
+    V::channel_event(driver, cx, Event::Aborted(request));
+    Handling::Aborted(request)
 }

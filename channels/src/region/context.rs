@@ -1,16 +1,15 @@
 //! What a handler knows of its channel and its region.
 
 use std::fmt;
+use std::mem::ManuallyDrop;
 use std::ops::Deref;
-use std::sync::Arc;
+use std::sync::{Mutex, PoisonError};
 
-use udi_core::frame::{Header, Kind};
-
-use super::Local;
-use super::anchor::Quota;
-use super::local::{Boxed, Command};
-use crate::ops::{Op, View};
-use crate::{Channel, End, Error, OpsVector, RequestId};
+use super::local::Local;
+use super::tasks::{Boxed, Task};
+use crate::endpoint::{Channel, Packet, RequestId};
+use crate::error::Error;
+use crate::typed::{End, Op, OpsVector, View, answer, pack_answer};
 
 /// What the environment tells a handler about its channel: UDI's op at `vec_idx` 0.
 #[doc(alias = "udi_channel_event_cb_t")]
@@ -28,28 +27,68 @@ pub enum Event {
 
 /// A plain handler's view of its channel. It dereferences to its region's [`Local`].
 pub struct Context<'a, D, V: OpsVector, C = ()> {
-    pub(super) end: &'a End<V>,
-    pub(super) context: &'a mut C,
-    pub(super) region: &'a Local<D>,
-    pub(super) quota: Option<&'a Arc<Quota>>,
+    end: &'a End<V>,
+    context: &'a mut C,
+    region: &'a Local<D>,
+    /// The region takes what is in these two, so they need no drop code.
+    answer_to: ManuallyDrop<AnswerTo>,
+    /// The async handler that the last call has made. The mutex is never locked; it keeps this type `Sync`.
+    started: ManuallyDrop<Mutex<Option<Task>>>,
+}
+
+/// Where a handler's return value goes.
+enum AnswerTo {
+    Channel,
+    /// To the future of a direct call.
+    Caller(Option<Packet>),
+}
+
+impl<'a, D, V: OpsVector, C> Context<'a, D, V, C> {
+    #[inline]
+    pub(super) fn new(end: &'a End<V>, context: &'a mut C, region: &'a Local<D>) -> Self {
+        Self {
+            end,
+            context,
+            region,
+            answer_to: ManuallyDrop::new(AnswerTo::Channel),
+            started: ManuallyDrop::new(Mutex::new(None)),
+        }
+    }
+
+    /// Has the handler's return value kept for [`take_answer`](Self::take_answer).
+    pub(super) fn keep_answer(&mut self) {
+        self.answer_to = ManuallyDrop::new(AnswerTo::Caller(None));
+    }
+
+    pub(super) fn take_answer(&mut self) -> Option<Packet> {
+        if let AnswerTo::Caller(answer) = &mut *self.answer_to { answer.take() } else { None }
+    }
+
+    pub(super) fn take_started(&mut self) -> Option<Task> {
+        self.started().take()
+    }
+
+    fn started(&mut self) -> &mut Option<Task> {
+        self.started.get_mut().unwrap_or_else(PoisonError::into_inner)
+    }
 }
 
 impl<'a, D: Send + 'static, V: OpsVector, C> Context<'a, D, V, C> {
     /// Sends ops on the channel that the call came from.
-    #[inline(always)]
+    #[inline]
     pub fn sender(&self) -> &'a V::Sender {
         self.end
     }
 
     /// That channel's end, for closing, spawning and counters.
-    #[inline(always)]
+    #[inline]
     pub fn channel(&self) -> &'a Channel {
         self.end.channel()
     }
 
     /// The context that the end was anchored with.
     #[doc(alias = "udi_channel_set_context")]
-    #[inline(always)]
+    #[inline]
     pub fn context(&mut self) -> &mut C {
         self.context
     }
@@ -61,14 +100,18 @@ impl<'a, D: Send + 'static, V: OpsVector, C> Context<'a, D, V, C> {
 
     #[doc(hidden)]
     #[inline(always)]
-    pub fn __answer<O: Op>(&self, tag: u32, args: View<'_, O>) {
-        crate::call::answer::<O>(self.channel(), tag, args);
+    pub fn __answer<O: Op>(&mut self, tag: u32, args: View<'_, O>) {
+        let endpoint = self.channel().endpoint();
+        match &mut *self.answer_to {
+            AnswerTo::Channel => answer::<O>(endpoint, tag, args),
+            AnswerTo::Caller(kept) => *kept = pack_answer::<O>(endpoint, args),
+        }
     }
 
     #[doc(hidden)]
-    pub fn __start(&self, handler: Boxed, abortable: Option<u32>) {
-        let request = abortable.map(|tag| RequestId { channel: self.channel().id(), tag });
-        self.region.command(Command::Spawn(handler, self.quota.cloned(), request));
+    pub fn __start(&mut self, future: Boxed, abortable: Option<u32>) {
+        let abortable = abortable.map(|tag| RequestId { channel: self.channel().id(), tag });
+        *self.started() = Some(Task { future, abortable });
     }
 
     #[doc(hidden)]
@@ -77,14 +120,6 @@ impl<'a, D: Send + 'static, V: OpsVector, C> Context<'a, D, V, C> {
         C: Clone,
     {
         AsyncContext { sender: self.end.sender(), context: self.context.clone(), region: self.region.clone() }
-    }
-}
-
-impl Channel {
-    /// Counts a one-way call that has no handler.
-    #[doc(hidden)]
-    pub fn __ignore(&self) {
-        self.port().turn_away(Header::new(Kind::OneWay, 0, 0, 0));
     }
 }
 

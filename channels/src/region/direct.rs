@@ -1,125 +1,202 @@
-//! Calls that go straight to a handler, because its region is idle on the caller's thread.
+//! The region's side of a call that goes straight to its handler, on the caller's thread.
 
 use std::any::Any;
+use std::marker::PhantomData;
 use std::panic::{AssertUnwindSafe, catch_unwind};
-use std::task::{Poll, Waker};
-use std::time::Duration;
+use std::sync::Arc;
+use std::task::{Wake, Waker};
+use std::time::{Duration, Instant};
 
-use udi_core::frame::Size;
 use udi_core::template::Stub;
 
-use super::Local;
-use super::anchor::Anchor;
-use super::local::panicked;
-use crate::call::Args;
-use crate::ops::{Handled, Op};
-use crate::port::{Port, flag};
-use crate::sync::Ordering::Relaxed;
-use crate::sync::{is_this_thread, local_cell};
-use crate::{Error, runtime};
+use super::anchor::{Anchor, Anchored, is_paused};
+use super::handlers::{Handled, is_async};
+use super::local::{Local, panicked};
+use super::schedule::Key;
+use super::tasks::{Origin, Task, Tasks};
+use crate::endpoint::{Endpoint, Host, Nesting};
+use crate::runtime::ready::QueuedFlag;
+use crate::sys::{Hint, OnDrop, thread_id};
+use crate::typed::{DirectCall, direct_stub};
 
-/// How many direct calls may be nested. The next one is queued.
-const MAX_DEPTH: u32 = 8;
+/// A handler that takes this long gains nothing from a direct call, and would hold up its caller's
+/// executor and keep regions from running side by side.
+const SLOW: Duration = Duration::from_micros(20);
+/// One direct call in this many is timed.
+const SAMPLE_EVERY: u32 = 16;
+/// The most calls that take the ring before one is tried direct again.
+const LONGEST_PAUSE: u32 = 1024;
 
-local_cell! {
-    static DEPTH: u32 = 0;
-}
-
-/// The way from a port to the region that serves it.
-pub(crate) struct Target {
-    /// A `Local<D>`.
-    region: Box<dyn Any + Send + Sync>,
-    key: usize,
+/// How an end reaches the region that serves it.
+pub(super) struct EndHost<D> {
+    region: Local<D>,
+    /// The end's place in the region, once it is anchored.
+    key: Hint,
+    /// It starts set, since a new end is looked at anyway.
+    pub(super) is_queued: QueuedFlag,
     stubs: fn(u8) -> Option<Stub>,
-    is_running_here: fn(&Self) -> bool,
 }
 
-impl Target {
-    pub(super) fn new<D: Send + 'static>(region: &Local<D>, key: usize, stubs: fn(u8) -> Option<Stub>) -> Self {
-        let is_running_here = |this: &Self| {
-            this.region
-                .downcast_ref::<Local<D>>()
-                .is_some_and(|region| region.0.core.is_held_here() || region.0.driver.is_held_here())
-        };
-        Self { region: Box::new(region.clone()), key, stubs, is_running_here }
+/// Keeps slow handlers from being called directly.
+#[derive(Default)]
+pub(super) struct Pace {
+    until_sample: u32,
+    /// How many more calls must take the ring.
+    pause: u32,
+    /// One slow sample may be the scheduler's doing, so it takes two in a row.
+    was_slow: bool,
+}
+
+impl Pace {
+    #[inline]
+    fn allows(&mut self) -> bool {
+        let allows = self.pause == 0;
+        self.pause = self.pause.saturating_sub(1);
+        allows
+    }
+
+    #[inline]
+    fn start(&mut self) -> Option<Instant> {
+        let is_due = self.until_sample == 0;
+        self.until_sample = if is_due { SAMPLE_EVERY - 1 } else { self.until_sample - 1 };
+        (is_due && !cfg!(loom)).then(Instant::now)
+    }
+
+    fn record(&mut self, took: Duration) {
+        let is_slow = took >= SLOW;
+        if is_slow {
+            self.until_sample = 0;
+        }
+        if is_slow && self.was_slow {
+            self.pause = took.as_micros().min(LONGEST_PAUSE.into()) as u32;
+        }
+        self.was_slow = is_slow;
     }
 }
 
-pub(super) type Enter<O> = fn(&Target, &Port, &Size, &mut Args<'_, O>, u32);
-
-/// Whether the peer's region last ran this channel on this thread.
-#[inline(always)]
-pub(crate) fn is_near(port: &Port) -> bool {
-    is_this_thread(port.peer.home.load(Relaxed))
+/// What a thread that has entered a region from outside may use.
+pub(super) struct Visit<'a, D> {
+    pub(super) end: &'a mut dyn Anchored<D>,
+    /// How many of the end's async handlers are running.
+    pub(super) running: &'a mut usize,
+    pub(super) tasks: &'a mut Tasks,
+    pub(super) pace: &'a mut Pace,
 }
 
-/// Takes the caller's own arguments and runs the handler with them, if it can.
-#[inline(always)]
-pub(crate) fn call_direct<O: Op>(port: &Port, size: &Size, args: &mut Args<'_, O>, tag: u32) {
-    if let Some(target) = port.peer.target.get()
-        && let Some(enter) = (target.stubs)(O::VEC_IDX).and_then(Stub::get::<Enter<O>>)
-    {
-        enter(target, port, size, args, tag);
+/// Why a thread enters a region from outside.
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Purpose {
+    DirectCall,
+    /// It is about to block until the region has run.
+    Help,
+}
+
+impl<D: Send + 'static> EndHost<D> {
+    pub(super) fn new(region: &Local<D>, stubs: fn(u8) -> Option<Stub>) -> Self {
+        Self { region: region.clone(), key: Hint::new(u64::MAX), is_queued: QueuedFlag::new(true), stubs }
+    }
+
+    /// Call it before `is_queued` is first reset, which publishes it.
+    pub(super) fn set_key(&self, key: usize) {
+        self.key.set(key as u64);
+    }
+
+    /// Runs `code` on the driver and this end, if the region is idle and at home on this thread.
+    /// Then starts the async handler that it gives, if any. A panic kills the region and goes no further.
+    #[inline(always)]
+    fn enter(&self, purpose: Purpose, code: impl FnOnce(&mut D, &mut dyn Anchored<D>) -> Option<Task>) {
+        let shared = &*self.region.0;
+        let is_at_home = || shared.homes.includes(thread_id());
+        if !is_at_home() {
+            return;
+        }
+        let _after = OnDrop(|| shared.after_visit());
+        let core = if shared.homes.is_roaming() { shared.core.take_in_turn() } else { shared.core.try_take() };
+        let Some(mut core) = core.filter(|_| is_at_home()) else { return }; // weaken: home
+        let direct_calls = core.direct_calls();
+        // A region that is polled by hand may never be polled again, so calls to it always go direct.
+        let is_paced = purpose == Purpose::DirectCall && !core.is_polled_by_hand();
+        let Some(Visit { end, running, tasks, pace }) = core.visit(self) else { return };
+        if is_paced && !pace.allows() || *running > 0 && is_paused(end.endpoint(), *running) {
+            return;
+        }
+        let Some(mut guard) = shared.driver.try_enter() else { return };
+        let start = if is_paced { pace.start() } else { None };
+        let outcome = catch_unwind(AssertUnwindSafe(move || {
+            let _nesting = Nesting::enter_direct(direct_calls);
+            let Some(handler) = guard.as_mut().and_then(|driver| code(driver, end)) else { return };
+            // Tasks reach the driver by `with`.
+            drop(guard);
+            let origin = Origin { key: self.key(), id: end.endpoint().id };
+            *running += usize::from(tasks.start(handler, origin, self.region.ready(), Waker::noop()));
+        }));
+        if let Some(start) = start {
+            pace.record(start.elapsed());
+        }
+        if let Err(panic) = outcome {
+            self.region.shut_down(&mut core, panicked(&*panic));
+        }
+    }
+
+    pub(super) fn key(&self) -> usize {
+        self.key.get() as usize
+    }
+}
+
+impl<D: Send + 'static> Wake for EndHost<D> {
+    fn wake(self: Arc<Self>) {
+        self.notify();
+    }
+}
+
+impl<D: Send + 'static> Host for EndHost<D> {
+    fn notify(&self) {
+        if self.is_queued.set() {
+            self.region.ready().push(Key::End(self.key()));
+        }
+    }
+
+    fn direct_stub(&self, vec_idx: u8) -> Option<Stub> {
+        (self.stubs)(vec_idx)
+    }
+
+    fn is_at_home(&self) -> bool {
+        self.region.0.homes.includes(thread_id())
+    }
+
+    fn is_running_here(&self) -> bool {
+        self.region.0.core.is_held_here() || self.region.0.driver.is_held_here()
+    }
+
+    fn help(&self) -> bool {
+        let mut has_helped = false;
+        self.enter(Purpose::Help, |driver, end| {
+            has_helped = end.run_one(driver, &self.region);
+            None
+        });
+        has_helped
     }
 }
 
 /// Takes the arguments and runs the handler, or leaves them.
 pub(super) fn enter<O: Handled<D, C, M>, D: Send + 'static, C: 'static, M: 'static>(
-    target: &Target,
-    from: &Port,
-    size: &Size,
-    args: &mut Args<'_, O>,
-    tag: u32,
+    host: &dyn Host,
+    caller: &Endpoint,
+    call: &mut DirectCall<'_, '_, O>,
 ) {
-    let depth = DEPTH.with(std::cell::Cell::get);
-    let Some(region) = target.region.downcast_ref::<Local<D>>().filter(|_| depth < MAX_DEPTH) else { return };
-    let Some(mut core) = region.0.core.try_lock().filter(|core| is_this_thread(core.home)) else { return };
-    let Some(mut guard) = region.0.driver.try_lock() else { return };
-    let anchor = core.ends.get_mut(target.key).and_then(|served| (&mut *served.end as &mut dyn Any).downcast_mut());
-    let (Some(driver), Some::<&mut Anchor<O::Vector, C, M>>(anchor)) = (guard.as_mut(), anchor) else { return };
-    if anchor.is_paused() {
-        return;
-    }
-    let mut cx = anchor.context(region);
-    let port = cx.channel().port();
-    // The key may have passed to another end. With the region held, a drained ring means that
-    // every earlier call has been handled.
-    if !std::sync::Arc::ptr_eq(&port.side, &from.peer) || port.has(flag::CLOSED | flag::TAPPED) || !from.is_clear(size)
-    {
-        return;
-    }
-    let Some(args) = args.0.take() else { return };
-    from.count_direct(false);
-    port.count_direct(true);
-    DEPTH.with(|nested| nested.set(depth + 1));
-    let outcome = catch_unwind(AssertUnwindSafe(|| O::handle(driver, &mut cx, args, tag)));
-    DEPTH.with(|nested| nested.set(depth));
-    if let Err(panic) = outcome {
-        drop(guard);
-        region.bury(&mut core, panicked(&*panic));
-    }
-}
-
-/// Blocks on a port, unless a region that must run first is further up this thread's stack.
-#[inline(always)]
-pub(crate) fn block<T>(
-    port: &Port,
-    limit: Option<Duration>,
-    mut poll: impl FnMut(&Waker) -> Poll<T>,
-) -> Result<T, Error> {
-    let output = runtime::block_until(limit, |waker| match poll(waker) {
-        Poll::Pending if would_deadlock(port) => Poll::Ready(Err(Error::Invalid(
-            "blocking here would wait for a handler or region that is further up this thread's stack; await in a task instead",
-        ))),
-        poll => poll.map(Ok),
+    let Some(host) = (host as &dyn Any).downcast_ref::<EndHost<D>>() else { return };
+    host.enter(Purpose::DirectCall, |driver, end| {
+        let anchor = (end as &mut dyn Any).downcast_mut::<Anchor<O::Vector, C, M>>()?;
+        let mut cx = anchor.context(&host.region);
+        let channel = cx.channel();
+        let args = call.args.take_if(|_| channel.endpoint().admit_direct(caller))?;
+        if call.tag.is_none() {
+            cx.keep_answer();
+        }
+        let tag = call.tag.unwrap_or(0);
+        let made = direct_stub::<O>(PhantomData, args, (!O::ANSWERS_AT_ONCE).then_some(channel), tag);
+        O::handle(driver, &mut cx, made, tag);
+        call.answer = cx.take_answer();
+        if is_async::<M>() { cx.take_started() } else { None }
     });
-    output.unwrap_or(Err(Error::TimedOut))
-}
-
-#[cold]
-fn would_deadlock(port: &Port) -> bool {
-    let is_running = |target: Option<&Target>| target.is_some_and(|target| (target.is_running_here)(target));
-    // A sender that waits only for room needs nothing from its own end.
-    let needs_own_end = port.stats().in_flight > 0;
-    is_running(port.peer.target.get()) || needs_own_end && (is_running(port.side.target.get()) || port.is_read_here())
 }

@@ -1,14 +1,16 @@
 //! A region that runs elsewhere.
 
 use std::fmt;
+use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::pin::Pin;
 use std::sync::Arc;
 use std::task::{Context, Poll, Waker};
 use std::time::Duration;
 
 use super::{Local, Region};
-use crate::sync::{Mutex, thread};
-use crate::{Error, runtime};
+use crate::error::Error;
+use crate::runtime;
+use crate::sys::{Mutex, thread, wake};
 
 /// The outcome of a spawned [`Region`]: its driver, or why it died. Await it, or use one of its
 /// methods. Dropping it leaves the region running.
@@ -25,17 +27,20 @@ struct Outcome<D> {
 }
 
 /// Reports the outcome. If it is dropped first, that is the outcome.
-struct Reporter<D>(Arc<Mutex<Outcome<D>>>);
+struct Reporter<D>(Option<Arc<Mutex<Outcome<D>>>>);
 
 impl<D> Reporter<D> {
-    fn report(&self, result: Result<D, Error>) {
-        let mut outcome = self.0.lock();
-        if !std::mem::replace(&mut outcome.is_over, true) {
-            outcome.result = Some(result);
-        }
+    fn report(&mut self, result: Result<D, Error>) {
+        let Some(shared) = self.0.take() else { return };
+        let mut outcome = shared.lock();
+        outcome.is_over = true;
+        outcome.result = Some(result);
         let waiter = outcome.waiter.take();
         drop(outcome);
-        waiter.into_iter().for_each(Waker::wake);
+        wake(waiter);
+        // If the `Join` has gone, this drops the driver. A panic in that must not reach the thread,
+        // which other regions may need.
+        let _ = catch_unwind(AssertUnwindSafe(|| drop(shared)));
     }
 }
 
@@ -49,12 +54,13 @@ impl<D> Drop for Reporter<D> {
 pub(super) fn task<D: Send + 'static>(region: Region<D>) -> (Join<D>, impl Future<Output = ()> + Send + use<D>) {
     let outcome = Arc::new(Mutex::new(Outcome { result: None, is_over: false, waiter: None }));
     let join = Join { local: region.local.clone(), outcome: outcome.clone(), thread: None };
-    let reporter = Reporter(outcome);
+    let mut reporter = Reporter(Some(outcome));
     (join, async move { reporter.report(region.await) })
 }
 
 pub(super) fn on_thread<D: Send + 'static>(mut region: Region<D>) -> Join<D> {
-    let (name, core) = (region.name.take().unwrap_or("udi-region".into()), region.core);
+    let name = region.name.take().unwrap_or("udi-region".into());
+    let core = region.core;
     let (mut join, task) = task(region);
     let local = join.local.clone();
     let builder = thread::Builder::new().name(name);
@@ -112,9 +118,11 @@ impl<D> Join<D> {
     }
 
     fn poll_outcome(&mut self, waker: &Waker) -> Poll<Result<D, Error>> {
+        let waker = waker.clone();
         let mut outcome = self.outcome.lock();
         if !outcome.is_over {
-            outcome.waiter = Some(waker.clone());
+            let _earlier = outcome.waiter.replace(waker);
+            drop(outcome);
             return Poll::Pending;
         }
         let result =

@@ -3,37 +3,52 @@
 use std::any::Any;
 use std::fmt;
 use std::panic::{AssertUnwindSafe, catch_unwind};
-use std::pin::Pin;
 use std::sync::Arc;
 use std::task::{Poll, Waker};
 use std::time::Duration;
 
-use super::anchor::{Anchor, Anchored, Quota};
-use super::schedule::Core;
-use crate::port::flag;
-use crate::sync::mailbox::Mailbox;
-use crate::sync::{Lock, Mutex};
-use crate::{End, Error, RequestId, Serves, runtime};
+use super::anchor::{Anchor, Anchored};
+use super::direct::EndHost;
+use super::driver::{DriverCell, DriverGuard};
+use super::handlers::Serves;
+use super::homes::Homes;
+use super::schedule::{Core, Key, Settings};
+use super::tasks::Task;
+use crate::endpoint::{Direct, Inside, Nesting};
+use crate::error::Error;
+use crate::runtime;
+use crate::runtime::ready::ReadyQueue;
+use crate::sys::{Lock, OnDrop, OwnLine, Role, RoleGuard};
+use crate::typed::End;
 
-pub(super) type Boxed = Pin<Box<dyn Future<Output = ()> + Send>>;
-
-/// What a region is asked to do at the start of its next round.
+/// What a region is asked to do in its next round.
 pub(super) enum Command<D> {
-    Anchor(Box<dyn Anchored<D>>),
-    /// A task; if it is an async handler, its channel's quota, and its request if that is abortable.
-    Spawn(Boxed, Option<Arc<Quota>>, Option<RequestId>),
-    Cancel(RequestId),
+    Anchor(Box<dyn Anchored<D>>, Arc<EndHost<D>>),
+    Spawn(Task),
     Stop,
 }
 
+/// The order of entry is `core`, then `driver`, then an end's reader.
+#[repr(C)]
 pub(super) struct Shared<D> {
-    /// Held for a whole turn, or a direct call.
-    pub(super) core: Lock<Core<D>>,
-    /// Taken after `core`, and not held while tasks run.
-    pub(super) driver: Lock<Option<D>>,
+    pub(super) homes: Homes,
+    ready: Arc<ReadyQueue<Key>>,
     /// `None` once the region has ended.
-    commands: Mutex<Option<Vec<Command<D>>>>,
-    pub(super) mailbox: Arc<Mailbox>,
+    commands: Lock<Option<Vec<Command<D>>>>,
+    /// Not held while tasks run.
+    pub(super) driver: OwnLine<DriverCell<D>>,
+    /// Held for a whole turn, or a direct call.
+    pub(super) core: Role<Core<D>>,
+}
+
+impl<D> Shared<D> {
+    /// Call it after holding `core` outside a turn. The region may have been polled meanwhile.
+    #[inline]
+    pub(super) fn after_visit(&self) {
+        if self.core.is_wanted() && self.core.take_request() {
+            self.ready.wake_owner(); // weaken: visit
+        }
+    }
 }
 
 /// A handle on a region: for its tasks and async handlers, and for anyone outside.
@@ -49,20 +64,37 @@ impl<D> Clone for Local<D> {
 
 impl<D: Send + 'static> Local<D> {
     pub(super) fn new() -> Self {
-        let (core, driver) = (Lock::new(Core::new()), Lock::new(None));
-        Self(Arc::new(Shared { core, driver, commands: Mutex::new(Some(Vec::new())), mailbox: Mailbox::new() }))
+        let ready = ReadyQueue::new();
+        Self(Arc::new(Shared {
+            homes: Homes::default(),
+            commands: Lock::new(Some(Vec::new())),
+            driver: OwnLine(DriverCell::new(ready.clone())),
+            core: Role::new(Core::new()),
+            ready,
+        }))
     }
 
     pub(super) fn install(&self, driver: D) {
-        if let Some(mut slot) = self.0.driver.lock() {
+        if let Some(mut slot) = self.0.driver.enter() {
             *slot = Some(driver);
         }
     }
 
-    pub(super) fn configure(&self, change: impl FnOnce(&mut Core<D>)) {
-        if let Some(mut core) = self.0.core.lock() {
-            change(&mut core);
+    pub(super) fn configure(&self, change: impl FnOnce(&mut Settings)) {
+        if let Some(mut core) = self.0.core.take_patiently() {
+            change(&mut core.settings);
         }
+    }
+
+    #[inline]
+    pub(super) fn ready(&self) -> &Arc<ReadyQueue<Key>> {
+        &self.0.ready
+    }
+
+    /// The driver, unless somebody outside has it or is next. The region is then woken afterwards.
+    #[inline]
+    pub(super) fn driver_for_turn(&self) -> Option<DriverGuard<'_, D>> {
+        self.0.driver.enter_or_be_woken()
     }
 
     /// Runs `code` on the driver. No handler runs meanwhile.
@@ -78,13 +110,18 @@ impl<D: Send + 'static> Local<D> {
         }
     }
 
-    /// Runs `code` on the driver. From another thread, it waits for a running handler to return.
+    /// Runs `code` on the driver. From another thread, it waits for the region's turn to end: some
+    /// 200 µs and one handler.
     ///
     /// # Errors
     /// [`Error::Closed`] once the region has ended. [`Error::Invalid`] inside a plain handler or
     /// another `with`, which already have the driver.
     pub fn try_with<R>(&self, code: impl FnOnce(&mut D) -> R) -> Result<R, Error> {
-        let mut driver = self.0.driver.lock().ok_or(Error::Invalid("the driver is already borrowed on this thread"))?;
+        let mut driver =
+            self.0.driver.enter().ok_or(Error::Invalid("the driver is already borrowed on this thread"))?;
+        // From outside, this keeps the region from running on its own thread.
+        let direct = if self.0.core.is_held_here() { Direct::Any } else { Direct::None };
+        let _nesting = Nesting::enter(Inside::Closure, direct);
         driver.as_mut().map(code).ok_or(Error::Closed)
     }
 
@@ -95,20 +132,23 @@ impl<D: Send + 'static> Local<D> {
 
     /// Anchors an end with a context that its handlers get.
     pub fn serve_with<V: Serves<D, C, M>, C: Send + 'static, M: 'static>(&self, end: End<V>, context: C) {
-        end.channel().port().set(flag::SERVED);
-        self.command(Command::Anchor(Box::new(Anchor::<V, C, M>::new(end, context))));
+        let stubs = |vec_idx| Some(V::TABLE.get(usize::from(vec_idx))?.as_ref()?.direct);
+        let host = Arc::new(EndHost::new(self, stubs));
+        end.channel().endpoint().serve(host.clone());
+        self.command(Command::Anchor(Box::new(Anchor::<V, C, M>::new(end, context)), host));
     }
 
     /// Starts a task in the region. It never runs at the same time as a handler or another task,
     /// and is dropped if the region is stopped or dies.
     pub fn spawn(&self, task: impl Future<Output = ()> + Send + 'static) {
-        self.command(Command::Spawn(Box::pin(task), None, None));
+        self.command(Command::Spawn(Task { future: Box::pin(task), abortable: None }));
     }
 
     /// Runs `code` on the driver after `delay`.
     #[doc(alias = "udi_timer_start")]
     pub fn after(&self, delay: Duration, code: impl FnOnce(&mut D) + Send + 'static) {
-        let (this, timer) = (self.clone(), runtime::sleep(delay));
+        let this = self.clone();
+        let timer = runtime::sleep(delay);
         self.spawn(async move {
             timer.await;
             this.with(code);
@@ -125,15 +165,18 @@ impl<D: Send + 'static> Local<D> {
         self.0.commands.lock().is_none()
     }
 
-    pub(super) fn command(&self, command: Command<D>) {
+    fn command(&self, command: Command<D>) {
         let mut commands = self.0.commands.lock();
         let Some(queue) = &mut *commands else {
             drop(commands);
             return command.discard(&Error::terminated("its region has ended"));
         };
         queue.push(command);
+        let is_first = queue.len() == 1;
         drop(commands);
-        self.0.mailbox.post(None);
+        if is_first {
+            self.0.ready.push(Key::Commands);
+        }
     }
 
     /// Swaps the waiting commands into the empty `commands`.
@@ -149,7 +192,9 @@ impl<D: Send + 'static> Local<D> {
     }
 
     pub(super) fn poll(&self, waker: &Waker) -> Poll<Result<D, Error>> {
-        let Some(mut core) = self.0.core.lock() else { return Poll::Ready(Err(Error::REENTERED)) };
+        let Some(mut core) = self.0.core.take_soon().or_else(|| self.enter_after_visit(waker)) else {
+            return if self.0.core.is_held_here() { Poll::Ready(Err(Error::REENTERED)) } else { Poll::Pending };
+        };
         if let Some(cause) = &core.death {
             return Poll::Ready(Err(cause.clone()));
         }
@@ -158,13 +203,21 @@ impl<D: Send + 'static> Local<D> {
             Ok(Poll::Ready(())) => Ok(()),
             Err(panic) => Err(panicked(&*panic)),
         };
-        let driver = self.bury(&mut core, outcome.clone().err().unwrap_or(Error::Closed));
+        let driver = self.shut_down(&mut core, outcome.clone().err().unwrap_or(Error::Closed));
         Poll::Ready(outcome.and_then(|()| driver.ok_or(Error::Closed)))
     }
 
+    /// A direct call is in the region. Has `waker` woken when that leaves, unless it just has.
+    #[cold]
+    fn enter_after_visit(&self, waker: &Waker) -> Option<RoleGuard<'_, Core<D>>> {
+        self.0.ready.leave_waker(waker);
+        self.0.core.ask()
+    }
+
     pub(super) fn kill(&self, cause: Error) {
-        match self.0.core.lock() {
-            Some(mut core) if core.death.is_none() => drop(self.bury(&mut core, cause)),
+        let _after = OnDrop(|| self.0.after_visit());
+        match self.0.core.take_patiently() {
+            Some(mut core) if core.death.is_none() => drop(self.shut_down(&mut core, cause)),
             Some(_) => {}
             // One of its own handlers has dropped the region.
             None => self.stop(),
@@ -173,15 +226,15 @@ impl<D: Send + 'static> Local<D> {
 
     /// Closes every channel and then drops all else, so that callers learn the real cause. Gives
     /// the driver if the end was orderly.
-    pub(super) fn bury(&self, core: &mut Core<D>, cause: Error) -> Option<D> {
+    pub(super) fn shut_down(&self, core: &mut Core<D>, cause: Error) -> Option<D> {
         let commands = self.0.commands.lock().take();
         let remains = core.dismantle(&cause);
         let _ = catch_unwind(AssertUnwindSafe(|| {
             commands.into_iter().flatten().for_each(|command| command.discard(&cause));
             drop(remains);
         }));
-        let driver = self.0.driver.lock().and_then(|mut driver| driver.take());
-        self.0.mailbox.close();
+        let driver = self.0.driver.enter().and_then(|mut driver| driver.take());
+        self.0.ready.wake_owner();
         if matches!(cause, Error::Closed) {
             return driver;
         }
@@ -191,9 +244,9 @@ impl<D: Send + 'static> Local<D> {
 }
 
 impl<D: 'static> Command<D> {
-    pub(super) fn discard(self, cause: &Error) {
-        if let Self::Anchor(end) = self {
-            end.port().close_with(cause.clone());
+    fn discard(self, cause: &Error) {
+        if let Self::Anchor(end, _) = self {
+            end.endpoint().close_with(cause.clone());
         }
     }
 }

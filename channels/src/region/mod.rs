@@ -3,24 +3,32 @@
 mod anchor;
 mod context;
 mod direct;
+mod driver;
+mod handlers;
+mod homes;
+pub(crate) mod idle;
 mod join;
 mod local;
 mod schedule;
+mod tasks;
 mod workers;
 
 use std::fmt;
 use std::pin::Pin;
 use std::task::Poll;
 
-pub use anchor::Entry;
 pub use context::{AsyncContext, Context, Event};
-pub(crate) use direct::{Target, block, call_direct, is_near};
+pub use handlers::{Async, Entry, Handled, Plain, Serves};
 pub use join::Join;
 pub use local::Local;
 pub use workers::Workers;
+#[cfg(loom)]
+pub(crate) use {driver::DriverCell, schedule::Key};
 
-use crate::wait::Patience;
-use crate::{End, Error, Serves, Wait};
+use crate::config::Wait;
+use crate::error::Error;
+use crate::runtime::spin::Spinner;
+use crate::typed::End;
 
 /// Owns a driver and any number of channel ends, and runs one handler or task at a time.
 ///
@@ -92,20 +100,23 @@ impl<D: Send + 'static> Region<D> {
 
     /// Sets how the region waits for calls. On [`Workers`] it always sleeps.
     pub fn wait(self, wait: Wait) -> Self {
-        self.local.configure(|core| core.patience = Patience::new(wait));
+        self.local.configure(|settings| settings.spinner = Spinner::new(wait));
         self
     }
 
-    /// Sets whether a caller on the region's thread may run a handler itself, with nothing
-    /// marshalled. It may by default. Turn it off if callers hold locks that handlers take.
+    /// Sets whether a caller may run a quick handler itself, with nothing marshalled, on a thread
+    /// where the region runs too. It may by default.
+    ///
+    /// The caller cannot go on meanwhile. So turn it off if a plain handler blocks until its caller
+    /// does something, such as unlock a mutex, or answer on an end that it receives from by hand.
     pub fn direct(self, allowed: bool) -> Self {
-        self.local.configure(|core| core.takes_direct = allowed);
+        self.local.configure(|settings| settings.takes_direct = allowed);
         self
     }
 
     /// Keeps the region running with no channels or tasks, until it is [stopped](Local::stop).
     pub fn keep_alive(self) -> Self {
-        self.local.configure(|core| core.is_kept = true);
+        self.local.configure(|settings| settings.is_kept = true);
         self
     }
 
@@ -134,6 +145,7 @@ impl<D: Send + 'static> Region<D> {
 
     /// Runs the region on a pool of threads.
     pub fn spawn_on(self, workers: &Workers) -> Join<D> {
+        self.local.configure(|settings| settings.workers = Some(workers.thread_count()));
         let (join, task) = join::task(self.wait(Wait::Sleep));
         workers.spawn(task);
         join

@@ -1,284 +1,452 @@
 //! Whose turn it is in a region.
 //!
-//! Ends that have had calls lately are *hot*, and each round gives every one of them a batch. An
-//! end that stays idle is armed and leaves the list, so idle ends cost nothing. Its waker puts it
-//! back. Tasks run when they are woken.
+//! The region works in *rounds*: first the tasks that have been woken, then the events of channels
+//! that have ended, then a batch for each *hot* end. A round may span several turns, each of which
+//! is one poll and is bounded in time, so nothing starves however slow the handlers are.
+//!
+//! An end that runs out of calls is armed and stops being hot, so idle ends cost nothing; its
+//! [`EndHost`] brings it back. But one whose calls come from another thread stays hot for a while,
+//! and is spun on when there is nothing else to do, since waking costs both threads far more.
 
-use std::any::Any;
-use std::collections::HashMap;
+use std::collections::VecDeque;
 use std::sync::Arc;
-use std::task::{Context, Poll, Waker};
+use std::task::{Poll, Waker};
 
 use slab::Slab;
 
-use super::anchor::{Anchored, Progress, Quota};
-use super::direct::Target;
-use super::local::{Boxed, Command, Local};
-use crate::sync::mailbox::{Alarm, Key};
-use crate::sync::thread_id;
-use crate::wait::Patience;
-use crate::{Error, Event, RequestId, Wait};
+use super::anchor::{self, Anchored, Batch, Progress};
+use super::context::Event;
+use super::direct::{EndHost, Pace, Visit};
+use super::homes::Homes;
+use super::local::{Command, Local};
+use super::tasks::{Finished, Origin, Tasks};
+use crate::config::Wait;
+use crate::endpoint::{Direct, Inside, Nesting};
+use crate::error::Error;
+use crate::runtime::is_own;
+use crate::runtime::spin::{Spin, Spinner, Verdict, Waiter};
+use crate::runtime::turn::TurnClock;
+use crate::sys::BRIEF_SPIN;
 
-/// How many rounds a region runs before it yields to its executor.
-const ROUNDS: usize = 64;
-/// A round in which a task yields counts as this many, so that the yield soon reaches the executor.
-const YIELD_ROUNDS: usize = 16;
 /// How many rounds an end may sit out, while others work, before it is armed.
 const IDLE_ROUNDS: u32 = 32;
 
-pub(super) struct Served<D> {
-    pub(super) end: Box<dyn Anchored<D>>,
-    alarm: Arc<Alarm>,
-    waker: Waker,
-    is_hot: bool,
-    /// The last round in which it had work.
-    worked: u32,
+/// What has been woken.
+#[derive(Clone, Copy, Debug)]
+pub(crate) enum Key {
+    End(usize),
+    Task(usize),
+    Commands,
+    /// Somebody outside has let go of the driver.
+    Driver,
 }
 
-struct Task {
-    future: Boxed,
-    alarm: Arc<Alarm>,
-    waker: Waker,
-    quota: Option<Arc<Quota>>,
-    request: Option<RequestId>,
+/// One step of a round.
+#[derive(Clone, Copy)]
+enum Job {
+    Task(usize),
+    End(usize),
 }
 
-pub(super) struct Core<D> {
-    pub(super) ends: Slab<Served<D>>,
-    hot: Vec<usize>,
-    /// Ends whose closed event waits a round, so that tasks first get their requests back.
-    closing: Vec<(Box<dyn Anchored<D>>, Error)>,
-    tasks: Slab<Task>,
-    abortable: HashMap<RequestId, usize>,
-    woken: Vec<Key>,
-    commands: Vec<Command<D>>,
-    round: u32,
-    /// Pauses between looks at idle rings.
-    pauses: u32,
-    is_stopping: bool,
-    has_yielded: bool,
-    /// The thread that ran the last turn.
-    pub(super) home: u64,
-    pub(super) death: Option<Error>,
-    pub(super) patience: Patience,
+/// Where an end is in its life here.
+enum Phase {
+    /// Its handler has yet to hear [`Event::Bound`].
+    New,
+    Hot,
+    Armed,
+    /// Its closed event waits a round, so that tasks first get their requests back.
+    Ended(Box<Error>),
+}
+
+struct Served<D> {
+    end: Box<dyn Anchored<D>>,
+    host: Arc<EndHost<D>>,
+    /// The same, for a reactor that watches the doorbell of another process.
+    waker: Waker,
+    phase: Phase,
+    /// How many rounds in a row it has had no work.
+    idle_rounds: u32,
+    /// How many of its async handlers are running.
+    running: usize,
+}
+
+/// Whether the region can leave the thread that polls it.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+enum Placement {
+    /// For all it knows, it can.
+    Free,
+    /// It is on a pool of several threads, where even an async handler may block while the others go on.
+    Pooled,
+    /// One of our threads runs it, and no other.
+    Bound,
+    /// Its waker has no data, so no executor could tell that it is the one to run.
+    ByHand,
+}
+
+/// How a region is to run.
+pub(super) struct Settings {
+    pub(super) spinner: Spinner,
     pub(super) takes_direct: bool,
     pub(super) is_kept: bool,
+    /// How many threads its pool has, if it is on one.
+    pub(super) workers: Option<usize>,
+}
+
+/// What a direct call uses comes first, beside the role's word.
+#[repr(C)]
+pub(super) struct Core<D> {
+    pace: Pace,
+    placement: Placement,
+    ends: Slab<Served<D>>,
+    pub(super) settings: Settings,
+    tasks: Tasks,
+    /// What is left of this round.
+    round: VecDeque<Job>,
+    /// The tasks and ends of the next one.
+    woken: Vec<usize>,
+    hot: Vec<usize>,
+    /// Whether this round has found any work.
+    has_worked: bool,
+    is_stopping: bool,
+    spin: Spin,
+    clock: TurnClock,
+    keys: Vec<Key>,
+    commands: Vec<Command<D>>,
+    pub(super) death: Option<Error>,
+}
+
+/// Why a round has stopped.
+enum Break {
+    Finished,
+    OutOfTime,
+    DriverBusy,
 }
 
 impl<D: Send + 'static> Core<D> {
     pub(super) fn new() -> Self {
+        let spinner = Spinner::new(Wait::default());
         Self {
+            pace: Pace::default(),
+            placement: Placement::Free,
             ends: Slab::new(),
-            hot: Vec::new(),
-            closing: Vec::new(),
-            tasks: Slab::new(),
-            abortable: HashMap::new(),
+            settings: Settings { spinner, takes_direct: true, is_kept: false, workers: None },
+            tasks: Tasks::default(),
+            round: VecDeque::new(),
             woken: Vec::new(),
-            commands: Vec::new(),
-            round: 0,
-            pauses: 1,
+            hot: Vec::new(),
+            has_worked: false,
             is_stopping: false,
-            has_yielded: false,
-            home: 0,
+            spin: Spin::Unstarted,
+            clock: TurnClock::new(),
+            keys: Vec::new(),
+            commands: Vec::new(),
             death: None,
-            patience: Patience::new(Wait::default()),
-            takes_direct: true,
-            is_kept: false,
         }
+    }
+
+    /// The direct calls that this region may make.
+    pub(super) fn direct_calls(&self) -> Direct {
+        match self.placement {
+            Placement::Bound | Placement::ByHand => Direct::Any,
+            Placement::Free => Direct::Async,
+            Placement::Pooled => Direct::None,
+        }
+    }
+
+    pub(super) fn is_polled_by_hand(&self) -> bool {
+        self.placement == Placement::ByHand
+    }
+
+    /// The end of `host`, if its handlers may be called from outside a turn.
+    #[inline]
+    pub(super) fn visit(&mut self, host: &EndHost<D>) -> Option<Visit<'_, D>> {
+        // The key may have passed to another end.
+        let served = self.ends.get_mut(host.key()).filter(|served| std::ptr::eq(&*served.host, host))?;
+        let is_open = self.settings.takes_direct && matches!(served.phase, Phase::Hot | Phase::Armed);
+        let Served { end, running, .. } = served;
+        is_open.then_some(Visit { end: &mut **end, running, tasks: &mut self.tasks, pace: &mut self.pace })
     }
 
     /// Runs rounds until there is nothing to do or it is time to yield. Is ready at the region's end.
     pub(super) fn turn(&mut self, region: &Local<D>, waker: &Waker) -> Poll<()> {
-        self.home = if self.takes_direct { thread_id() } else { 0 };
-        let mailbox = &*region.0.mailbox;
-        let mut rounds = 0;
-        while rounds < ROUNDS {
-            rounds += if std::mem::take(&mut self.has_yielded) { YIELD_ROUNDS } else { 1 };
-            self.round = self.round.wrapping_add(1);
-            if mailbox.has_mail() {
-                self.read_mail(region);
+        region.0.homes.visit(waker);
+        self.placement = match self.settings.workers {
+            Some(1) => Placement::Bound,
+            Some(_) => Placement::Pooled,
+            None if waker.data().is_null() => Placement::ByHand,
+            None if is_own(waker) => Placement::Bound,
+            None => Placement::Free,
+        };
+        let _nesting = Nesting::enter(Inside::Handler, self.direct_calls());
+        self.clock.start();
+        let ready = region.ready();
+        loop {
+            if ready.has_keys() {
+                self.collect(region);
             }
-            if !self.closing.is_empty() {
-                self.deliver_closed(region);
-            }
-            let is_idle = self.ends.is_empty() && self.tasks.is_empty() && !self.is_kept;
+            let is_idle = self.ends.is_empty() && self.tasks.is_empty() && !self.settings.is_kept;
             if self.is_stopping || is_idle && region.retire_if_idle() {
                 return Poll::Ready(());
             }
-            if self.run_hot(region) || mailbox.has_mail() {
-                continue;
-            }
-            if !self.hot.is_empty() {
-                if self.spin(region) {
-                    continue;
+            let verdict = match self.run_round(region, waker) {
+                Break::OutOfTime => Verdict::Yield,
+                Break::DriverBusy => Verdict::Sleep,
+                Break::Finished => self.after_round(region, waker),
+            };
+            match verdict {
+                Verdict::Ready => {}
+                Verdict::Yield => break,
+                Verdict::Sleep if ready.sleep(waker) => return Poll::Pending,
+                Verdict::Sleep => {
+                    self.collect(region);
+                    self.clock.tick();
                 }
-                if !self.patience.sleeps() {
-                    break;
-                }
-                self.cool_all();
-            }
-            if self.hot.is_empty() && mailbox.sleep(waker) {
-                return Poll::Pending;
             }
         }
-        waker.wake_by_ref();
+        self.clock.wake_for_next(waker);
         Poll::Pending
     }
 
-    #[inline(always)]
-    fn spin(&self, region: &Local<D>) -> bool {
-        let mailbox = &*region.0.mailbox;
-        let port = |&key: &usize| self.ends[key].end.port();
-        if self.hot.iter().all(|key| port(key).is_fed_from_here()) {
-            return false;
+    /// Decides whether to go on, yield or sleep. Before a sleep, every end is armed.
+    #[inline]
+    fn after_round(&mut self, region: &Local<D>, waker: &Waker) -> Verdict {
+        let has_worked = std::mem::take(&mut self.has_worked);
+        if has_worked {
+            self.settings.spinner.finish(&mut self.spin);
         }
-        if let [only] = &self.hot[..] {
-            let Some(rx) = port(only).read() else { return false };
-            return self.patience.spin(self.pauses, || rx.is_ready() || mailbox.has_mail() || rx.has_stored());
+        if self.tasks.take_yielded() {
+            return Verdict::Yield;
         }
-        let is_ready = |key| port(key).read().is_some_and(|rx| rx.is_ready() || rx.has_stored());
-        self.patience.spin(self.pauses, || mailbox.has_mail() || self.hot.iter().any(is_ready))
+        let is_done = self.ends.is_empty() && self.tasks.is_empty() && !self.settings.is_kept;
+        if is_done || !self.woken.is_empty() || region.ready().has_keys() {
+            return Verdict::Ready;
+        }
+        if self.hot.is_empty() {
+            return Verdict::Sleep;
+        }
+        if has_worked {
+            return Verdict::Ready;
+        }
+        match self.spin(region, waker) {
+            Verdict::Sleep => {
+                self.spin = Spin::Unstarted;
+                self.hot.retain(|&key| !self.ends[key].arm(waker));
+                if self.hot.is_empty() { Verdict::Sleep } else { Verdict::Ready }
+            }
+            verdict => verdict,
+        }
     }
 
-    #[inline(never)]
-    fn read_mail(&mut self, region: &Local<D>) {
-        let mut woken = std::mem::take(&mut self.woken);
-        if region.0.mailbox.collect(&mut woken) {
-            region.collect(&mut self.commands);
-            // Those not yet obeyed stay in the core, where a panic's clean-up finds them.
-            self.commands.reverse();
-            while !self.is_stopping
-                && let Some(command) = self.commands.pop()
-            {
-                self.obey(command, region);
-            }
+    #[inline]
+    fn spin(&mut self, region: &Local<D>, waker: &Waker) -> Verdict {
+        let Self { ends, hot, settings, spin, .. } = self;
+        let waiter = Waiter::task(waker);
+        if hot.len() == 1 {
+            // Its batch has done the spinning in place.
+            return settings.spinner.look_later(spin, waiter);
         }
-        for key in woken.drain(..) {
+        let has_work = |&key: &usize| {
+            let Served { end, running, .. } = &ends[key];
+            end.endpoint().read().is_some_and(|reading| anchor::has_work(&reading, *running))
+        };
+        // Looking at an end takes about as long as a pause, and the spin as a whole must stay brief.
+        let pauses = BRIEF_SPIN.min(hot.len() as u32);
+        settings.spinner.spin(spin, waiter, pauses, || region.ready().has_keys() || hot.iter().any(has_work))
+    }
+
+    /// Sorts what has been woken into the next round.
+    fn collect(&mut self, region: &Local<D>) {
+        let mut keys = std::mem::take(&mut self.keys);
+        region.ready().collect(&mut keys);
+        for key in keys.drain(..) {
             match key {
-                Key::Task(key) => self.run_task(key),
+                Key::Task(key) => {
+                    self.tasks.note_woken(key);
+                    self.woken.push(key);
+                }
                 Key::End(key) => self.warm(key),
+                Key::Commands => self.obey(region),
+                Key::Driver => {}
             }
         }
-        self.woken = woken;
+        self.keys = keys;
     }
 
-    fn obey(&mut self, command: Command<D>, region: &Local<D>) {
-        match command {
-            Command::Anchor(mut end) => {
-                let place = self.ends.vacant_entry();
-                let key = place.key();
-                let (alarm, waker) = Alarm::new(Key::End(key), &region.0.mailbox);
-                end.attach(Target::new(region, key, end.direct_stubs()), &waker);
-                // It counts as long idle, so a crowd of new ends is armed after one look.
-                let worked = self.round.wrapping_sub(IDLE_ROUNDS);
-                let end = &mut place.insert(Served { end, alarm, waker, is_hot: true, worked }).end;
-                self.hot.push(key);
-                region.with(|driver| end.event(driver, region, Event::Bound));
+    fn obey(&mut self, region: &Local<D>) {
+        region.collect(&mut self.commands);
+        for command in self.commands.drain(..) {
+            match command {
+                Command::Anchor(end, host) => {
+                    let place = self.ends.vacant_entry();
+                    host.set_key(place.key());
+                    host.is_queued.reset();
+                    self.hot.push(place.key());
+                    // It counts as long idle, so a crowd of new ends is armed after one look.
+                    let waker = host.clone().into();
+                    place.insert(Served { end, host, waker, phase: Phase::New, idle_rounds: IDLE_ROUNDS, running: 0 });
+                }
+                Command::Spawn(task) => self.woken.push(self.tasks.insert(task, None, region.ready())),
+                Command::Stop => self.is_stopping = true,
             }
-            Command::Spawn(future, quota, request) => {
-                let place = self.tasks.vacant_entry();
-                let key = place.key();
-                let (alarm, waker) = Alarm::new(Key::Task(key), &region.0.mailbox);
-                place.insert(Task { future, alarm, waker, quota, request });
-                self.abortable.extend(request.map(|request| (request, key)));
-                self.run_task(key);
-            }
-            Command::Cancel(request) => {
-                self.abortable.get(&request).copied().into_iter().for_each(|key| self.end_task(key))
-            }
-            Command::Stop => self.is_stopping = true,
         }
-    }
-
-    fn run_task(&mut self, key: usize) {
-        // A waker can outlive its task. At worst that polls the key's next owner once too often.
-        let Some(task) = self.tasks.get_mut(key) else { return };
-        task.alarm.reset();
-        if task.future.as_mut().poll(&mut Context::from_waker(&task.waker)).is_ready() {
-            self.end_task(key);
-        } else {
-            self.has_yielded |= task.alarm.is_posted();
-        }
-    }
-
-    fn end_task(&mut self, key: usize) {
-        let Task { quota, request, .. } = self.tasks.remove(key);
-        if let Some(request) = request.filter(|request| self.abortable.get(request) == Some(&key)) {
-            self.abortable.remove(&request);
-        }
-        quota.into_iter().for_each(Quota::release);
     }
 
     fn warm(&mut self, key: usize) {
         let Some(served) = self.ends.get_mut(key) else { return };
-        served.alarm.reset();
-        served.worked = self.round;
-        if !std::mem::replace(&mut served.is_hot, true) {
+        served.host.is_queued.reset();
+        if let Phase::Armed = served.phase {
+            served.phase = Phase::Hot;
+            served.idle_rounds = 0;
             self.hot.push(key);
         }
     }
 
-    /// Gives each hot end a batch. Says whether any had work.
-    #[inline(always)]
-    fn run_hot(&mut self, region: &Local<D>) -> bool {
-        let Some(mut driver) = region.0.driver.lock() else { return false };
-        let Some(driver) = driver.as_mut() else { return false };
-        let (mut has_worked, mut at) = (false, 0);
-        while let Some(&key) = self.hot.get(at) {
-            let served = &mut self.ends[key];
-            let stays = match served.end.run(driver, region, self.home) {
-                Progress::Worked { pauses } => {
-                    (has_worked, served.worked, self.pauses) = (true, self.round, pauses);
-                    true
-                }
-                Progress::Idle => self.round.wrapping_sub(served.worked) < IDLE_ROUNDS || !served.cool(),
-                Progress::Ended(cause) => {
-                    has_worked = true;
-                    self.closing.push((self.ends.remove(key).end, *cause));
-                    false
-                }
-            };
-            if stays {
-                at += 1;
-            } else {
-                self.hot.swap_remove(at);
+    #[inline]
+    fn run_round(&mut self, region: &Local<D>, waker: &Waker) -> Break {
+        if self.round.is_empty() {
+            for key in self.woken.drain(..) {
+                self.round.push_back(Job::Task(key));
+            }
+            for key in self.hot.drain(..) {
+                self.round.push_back(Job::End(key));
             }
         }
-        has_worked
+        while let Some(&job) = self.round.front() {
+            if self.clock.is_over() {
+                return Break::OutOfTime;
+            }
+            match job {
+                Job::Task(key) => self.run_task(key, waker),
+                Job::End(key) if self.run_end(key, region, waker) => {}
+                Job::End(_) => return Break::DriverBusy,
+            }
+            self.round.pop_front();
+        }
+        Break::Finished
     }
 
+    fn run_task(&mut self, key: usize, waker: &Waker) {
+        self.has_worked = true;
+        let finished = self.tasks.poll(key, waker);
+        self.clock.tick();
+        let Some(Finished(Some(origin))) = finished else { return };
+        let Some(served) = self.ends.get_mut(origin.key).filter(|served| served.end.endpoint().id == origin.id) else {
+            return;
+        };
+        let was_paused = anchor::is_paused(served.end.endpoint(), served.running);
+        served.running -= 1;
+        if was_paused {
+            self.warm(origin.key); // weaken: resume
+        }
+    }
+
+    /// Gives an end its batch or its event. Says false if that has to wait for the driver.
+    #[inline]
+    fn run_end(&mut self, key: usize, region: &Local<D>, waker: &Waker) -> bool {
+        let served = &mut self.ends[key];
+        if !matches!(served.phase, Phase::Hot) {
+            return self.deliver_event(key, region);
+        }
+        let homes = &region.0.homes;
+        let endpoint = served.end.endpoint();
+        served.announce(homes, &self.settings);
+        let spinner = &self.settings.spinner;
+        let is_worth_watching = spinner.ever_spins() && endpoint.is_sender_elsewhere(|thread| homes.includes(thread));
+        let arms = spinner.sleeps() && !is_worth_watching || served.idle_rounds >= IDLE_ROUNDS;
+        let is_alone =
+            self.round.len() == 1 && self.hot.is_empty() && self.woken.is_empty() && !self.tasks.has_yielded();
+        let lingers = Some(spinner).filter(|_| is_alone && !arms);
+        let origin = Origin { key, id: endpoint.id };
+        let running = &mut served.running;
+        let batch = Batch {
+            region,
+            tasks: &mut self.tasks,
+            clock: &mut self.clock,
+            waker,
+            end_waker: &served.waker,
+            origin,
+            running,
+            arms,
+            spinner: lingers,
+        };
+        match served.end.run(batch) {
+            Progress::Worked => {
+                self.has_worked = true;
+                served.idle_rounds = 0;
+            }
+            // Rounds in which the region only spins do not count.
+            Progress::Idle => served.idle_rounds += u32::from(self.spin == Spin::Unstarted),
+            Progress::Armed => {
+                served.phase = Phase::Armed;
+                return true;
+            }
+            Progress::DriverBusy => return false,
+            Progress::Ended(cause) => {
+                self.has_worked = true;
+                served.phase = Phase::Ended(cause);
+            }
+        }
+        self.hot.push(key);
+        true
+    }
+
+    /// Tells the handler of an end that is new or has ended. Says false if that has to wait for the driver.
     #[cold]
-    fn deliver_closed(&mut self, region: &Local<D>) {
-        while let Some((end, cause)) = self.closing.last_mut() {
+    fn deliver_event(&mut self, key: usize, region: &Local<D>) -> bool {
+        let Some(mut guard) = region.driver_for_turn() else { return false };
+        let Some(driver) = guard.as_mut() else { return true };
+        let served = &mut self.ends[key];
+        self.has_worked = true;
+        if let Phase::Ended(cause) = &served.phase {
             // As in UDI, an end that closed first hears nothing.
-            if !end.port().has_hung_up() {
-                region.with(|driver| end.event(driver, region, Event::Closed(cause.clone())));
+            if !served.end.endpoint().has_hung_up() {
+                served.end.event(driver, region, Event::Closed((**cause).clone()));
             }
-            end.port().close_with(Error::Closed);
-            self.closing.pop();
+            served.end.endpoint().close_with(Error::Closed);
+            // Its context may reach for the driver as it is dropped.
+            drop(guard);
+            self.ends.remove(key);
+        } else {
+            served.end.event(driver, region, Event::Bound);
+            served.announce(&region.0.homes, &self.settings);
+            served.phase = Phase::Hot;
+            self.hot.push(key);
         }
-    }
-
-    fn cool_all(&mut self) {
-        self.hot.retain(|&key| !self.ends[key].cool());
+        // Whoever polls a new region by hand expects it to get as far as a call, however cold the caches are.
+        if self.round.len() > 1 {
+            self.clock.tick();
+        }
+        true
     }
 
     /// Closes every channel with `cause`, and gives all that is left to be dropped.
-    pub(super) fn dismantle(&mut self, cause: &Error) -> Box<dyn Any> {
-        let old = std::mem::replace(self, Self { death: Some(cause.clone()), ..Self::new() });
-        let waiting =
-            old.commands.iter().filter_map(|command| if let Command::Anchor(end) = command { Some(end) } else { None });
-        let ends = old.ends.iter().map(|(_, served)| &served.end).chain(old.closing.iter().map(|(end, _)| end));
-        ends.chain(waiting).for_each(|end| end.port().close_with(cause.clone()));
-        Box::new(old)
+    pub(super) fn dismantle(&mut self, cause: &Error) -> impl Sized + use<D> {
+        self.death = Some(cause.clone());
+        let ends = std::mem::take(&mut self.ends);
+        for (_, served) in &ends {
+            served.end.endpoint().close_with(cause.clone());
+        }
+        (ends, std::mem::take(&mut self.tasks))
     }
 }
 
 impl<D: 'static> Served<D> {
-    /// Arms the end. Says whether it is still idle after that, and so can leave the hot list.
+    /// Tells the peer where the region runs.
+    #[inline]
+    fn announce(&self, homes: &Homes, settings: &Settings) {
+        let needs = if self.end.is_async() { Direct::Async } else { Direct::Any };
+        self.end.endpoint().announce_reader(homes.hint(), settings.takes_direct.then_some(needs));
+    }
+
+    /// Arms the end. Says whether it is still idle after that, and so is hot no longer.
     #[inline(never)]
-    fn cool(&mut self) -> bool {
-        self.is_hot = !self.end.arm(&self.waker);
-        !self.is_hot
+    fn arm(&mut self, waker: &Waker) -> bool {
+        // An end that was anchored in the middle of the round has yet to get its event.
+        let reading = self.end.endpoint().read().filter(|_| matches!(self.phase, Phase::Hot));
+        let is_idle = reading.is_some_and(|mut reading| anchor::arm(&mut reading, waker, &self.waker, self.running));
+        if is_idle {
+            self.phase = Phase::Armed;
+        }
+        is_idle
     }
 }

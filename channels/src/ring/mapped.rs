@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use super::returns::{Returns, WORDS};
 use super::{CONTROL, Consumer, Doorbell, Producer, Ring, Sharing};
-use crate::memory::{Atom, Memory};
+use crate::sys::memory::{Atom, Memory};
 
 /// Where in a ring's control bytes the signal for its leases is.
 const RETURNS_SIGNAL: usize = 384;
@@ -31,17 +31,23 @@ pub(crate) fn divide<T>(
     is_trusted: bool,
     doorbell: Arc<dyn Doorbell>,
 ) -> Mapped<T> {
-    let (memory, sharing) = (Arc::new(memory), if is_trusted { Sharing::Trusted } else { Sharing::Untrusted });
+    let memory = Arc::new(memory);
+    let sharing = if is_trusted { Sharing::Trusted } else { Sharing::Untrusted };
     let direction = |index: usize| {
-        let (ring, set) = (index * (CONTROL + capacity), 2 * (CONTROL + capacity) + index * 8 * WORDS);
+        let ring_at = index * (CONTROL + capacity);
+        let returns_at = 2 * (CONTROL + capacity) + index * 8 * WORDS;
         // SAFETY: the memory was moved in, so nothing else in this process reaches it. Each index is
         // used once, and the ranges taken for it are disjoint.
         unsafe {
-            let words = (0..WORDS).map(|word| Atom::new(&memory, set + 8 * word)).collect();
-            let returns = Returns::new(words, Atom::new(&memory, ring + RETURNS_SIGNAL), Some(doorbell.clone()));
-            (Ring::new(memory.clone(), ring, capacity, sharing, Some(doorbell.clone())), returns)
+            let words = (0..WORDS).map(|word| Atom::new(&memory, returns_at + 8 * word)).collect();
+            let returns = Returns::new(words, Atom::new(&memory, ring_at + RETURNS_SIGNAL), doorbell.clone());
+            let (ring, segment) =
+                Ring::new(memory.clone(), ring_at, capacity, capacity, sharing, Some(doorbell.clone()));
+            (ring, segment, returns)
         }
     };
-    let [(out, lent), (inward, borrowed)] = [usize::from(!is_first), usize::from(is_first)].map(direction);
-    Mapped { producer: Producer::new(out, 0), consumer: Consumer::new(inward, 0), lent, borrowed }
+    let (ring, segment, lent) = direction(usize::from(!is_first));
+    let producer = Producer::new(ring, segment, 0);
+    let (ring, segment, borrowed) = direction(usize::from(is_first));
+    Mapped { producer, consumer: Consumer::new(ring, segment, 0), lent, borrowed }
 }

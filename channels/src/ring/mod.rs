@@ -7,7 +7,13 @@
 //!
 //! Old bytes could pass for a first word. So before each commit the producer looks at the word
 //! after the slot, and zeroes it if it bears that position's mark. A slot never wraps: a word of
-//! length 0 sends the consumer back to the start.
+//! length 0, a *skip*, sends the consumer back to the start.
+//!
+//! Positions count bytes for ever, and the capacity limits how far the producer's is ahead of the
+//! head. The memory behind them is a *segment*. Between processes there is one, as large as the
+//! capacity. On the heap a ring starts with a small one, and the producer moves to another when it
+//! needs more or less: a *jump* word sends the consumer after it. A small segment always keeps a line
+//! free for that word.
 //!
 //! Invariants that the `unsafe` code relies on:
 //! 1. There is one [`Producer`] and one [`Consumer`], across all processes.
@@ -16,6 +22,7 @@
 //!    atomically.
 //! 3. On the heap, each handle line of a committed slot holds one `T`.
 //! 4. If the peer is not trusted to keep (2), all access to the slots is atomic.
+//! 5. Each side's `Place` was made for the segment that it holds.
 
 mod cache;
 mod consumer;
@@ -24,46 +31,49 @@ pub(crate) mod mapped;
 mod producer;
 #[cfg(any(udi_linux, loom))]
 pub(crate) mod returns;
+mod segment;
 mod signal;
+mod sizing;
 #[cfg(all(test, not(loom)))]
 mod tests;
 
-use std::ptr::NonNull;
+use std::collections::VecDeque;
 use std::sync::Arc;
 
-pub(crate) use consumer::Consumer;
-pub(crate) use producer::{Producer, Reservation};
-#[cfg_attr(not(udi_linux), allow(unused_imports))]
-pub(crate) use signal::{Cause, Doorbell, Listener, Signal};
+pub(crate) use consumer::{Consumer, Loan, Slot};
+pub(crate) use producer::{Priority, Producer, Reservation, Shortage};
+use segment::Segment;
+pub(crate) use signal::{Doorbell, Signal};
 
-use crate::Error;
-use crate::memory::{Atom, Memory};
-use crate::sync::{AtomicU32, AtomicU64, Ordering};
+use crate::error::Error;
+use crate::sys::memory::{Atom, Memory};
+use crate::sys::{AtomicU32, AtomicU64, Hint, Mutex, Ordering};
 
 pub(crate) const LINE: usize = 64;
 /// The bytes before the slots. Each control word has two lines, since lines are fetched in pairs.
 pub(crate) const CONTROL: usize = 512;
 /// In the head: the consumer wants no new work.
 const HOLD: u64 = 1;
+/// The fifth byte of a jump. That of a skip is 0.
+const JUMP: u8 = 1;
 /// How many bytes pass between calls to [`Signal::consider_polling`].
 const STRETCH: u64 = 32 << 10;
 /// How far ahead each side fetches lines, in bytes.
 const AHEAD: usize = 512;
 
 /// What both sides of a ring share.
-#[repr(align(128))]
 pub(crate) struct Ring {
     pub(crate) frames: Signal,
     pub(crate) room: Signal,
     /// Not 0 once the consumer has closed.
     pub(crate) abandoned: Atom<AtomicU32>,
     head: Atom<AtomicU64>,
-    slots: NonNull<u8>,
     capacity: usize,
     sharing: Sharing,
-    #[cfg(loom)]
-    shadow: Box<[(AtomicU64, loom::cell::UnsafeCell<()>)]>,
-    _memory: Arc<Memory>,
+    /// The segments that the producer has jumped to and the consumer has not.
+    ahead: Mutex<VecDeque<Segment>>,
+    /// How many more times the ring must fall idle before it shrinks, or 0 if it is small.
+    idles_left: Hint,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -74,143 +84,89 @@ pub(crate) enum Sharing {
     Untrusted,
 }
 
-// SAFETY: the slots are reached only through the producer and the consumer, by invariant 2.
-unsafe impl Send for Ring {}
-// SAFETY: as above.
-unsafe impl Sync for Ring {}
+/// Makes a ring on the heap.
+pub(crate) fn on_heap<T>(capacity: usize) -> Result<(Producer<T>, Consumer<T>), Error> {
+    on_heap_at(capacity, capacity.min(sizing::SMALLEST), 0)
+}
 
-/// Makes a ring on the heap whose cursors start at `position`, a multiple of a line.
-pub(crate) fn on_heap<T>(capacity: usize, position: u64) -> Result<(Producer<T>, Consumer<T>), Error> {
+/// The same with a first segment of `size` bytes, and cursors that start at `position`, a multiple of a line.
+pub(crate) fn on_heap_at<T>(capacity: usize, size: usize, position: u64) -> Result<(Producer<T>, Consumer<T>), Error> {
+    let memory = Arc::new(Memory::heap(CONTROL + size, 2 * LINE)?);
+    // SAFETY: the memory is new.
+    let (ring, segment) = unsafe { Ring::new(memory, 0, capacity, size, Sharing::Heap, None) };
+    ring.head.store(position, Ordering::Relaxed);
+    Ok((Producer::new(ring.clone(), segment.clone(), position), Consumer::new(ring, segment, position)))
+}
+
+/// A ring as between two processes that trust each other, but in memory that a model can have.
+#[cfg(loom)]
+pub(crate) fn with_doorbell<T>(
+    capacity: usize,
+    doorbell: Arc<dyn Doorbell>,
+) -> Result<(Producer<T>, Consumer<T>), Error> {
     let memory = Arc::new(Memory::heap(CONTROL + capacity, 2 * LINE)?);
     // SAFETY: the memory is new.
-    let ring = unsafe { Ring::new(memory, 0, capacity, Sharing::Heap, None) };
-    ring.head.store(position, Ordering::Relaxed);
-    Ok((Producer::new(ring.clone(), position), Consumer::new(ring, position)))
+    let (ring, segment) = unsafe { Ring::new(memory, 0, capacity, capacity, Sharing::Trusted, Some(doorbell)) };
+    Ok((Producer::new(ring.clone(), segment.clone(), 0), Consumer::new(ring, segment, 0)))
 }
 
 impl Ring {
+    /// Gives the ring and its first segment, which has `size` bytes.
+    ///
     /// # Safety
-    /// Nothing else in this process uses the `CONTROL + capacity` bytes at `offset`, but for the
-    /// last 128 of the control bytes.
+    /// Nothing else in this process uses the `CONTROL + size` bytes at `offset`, but for the last
+    /// 128 of the control bytes.
     unsafe fn new(
         memory: Arc<Memory>,
         offset: usize,
         capacity: usize,
+        size: usize,
         sharing: Sharing,
         doorbell: Option<Arc<dyn Doorbell>>,
-    ) -> Arc<Self> {
-        assert!(capacity.is_power_of_two() && (4 * LINE..=1 << 30).contains(&capacity));
-        let slots = memory.range(offset + CONTROL, capacity).filter(|slots| slots.addr().get() % LINE == 0);
-        // SAFETY: the four words are disjoint parts of the caller's range.
-        let (head, frames, abandoned, room) = unsafe {
-            let word = |at| Atom::new(&memory, offset + at);
-            (Atom::new(&memory, offset), word(128), word(132), word(256))
-        };
-        Arc::new(Self {
-            frames: Signal::new(frames, Cause::Frame, doorbell.clone()),
-            room: Signal::new(room, Cause::Room, doorbell),
-            abandoned,
-            head,
-            slots: slots.expect("a ring lies inside its memory"),
-            capacity,
-            sharing,
-            #[cfg(loom)]
-            shadow: (0..capacity / LINE).map(|_| (AtomicU64::new(0), loom::cell::UnsafeCell::new(()))).collect(),
-            _memory: memory,
-        })
+    ) -> (Arc<Self>, Segment) {
+        assert!(capacity.is_power_of_two() && (size..=1 << 30).contains(&capacity));
+        // SAFETY: the four words and the segment are disjoint parts of the caller's range.
+        unsafe {
+            let ring = Self {
+                head: Atom::new(&memory, offset),
+                frames: Signal::new(Atom::new(&memory, offset + 128), doorbell.clone()),
+                abandoned: Atom::new(&memory, offset + 132),
+                room: Signal::new(Atom::new(&memory, offset + 256), doorbell),
+                capacity,
+                sharing,
+                ahead: Mutex::default(),
+                idles_left: Hint::new(0),
+            };
+            (Arc::new(ring), Segment::new(memory, offset + CONTROL, size, 0))
+        }
     }
 
     /// The largest slot. Any slot up to this size fits an empty ring, wherever its cursors are.
-    #[inline(always)]
+    #[inline]
     pub(crate) fn max_slot(&self) -> usize {
         self.capacity / 2
     }
 
-    /// The offset of the line at `position`.
-    #[inline(always)]
-    fn offset(&self, position: u64) -> usize {
-        position as usize & (self.capacity - LINE)
+    /// Whether the consumer has dealt with everything before `position`, and wants more.
+    #[inline]
+    pub(crate) fn is_drained_to(&self, position: u64) -> bool {
+        self.head.load(Ordering::Acquire) == position
     }
 
-    /// The address of the line at `position`.
-    #[inline(always)]
-    fn line(&self, position: u64) -> NonNull<u8> {
-        // SAFETY: the offset is less than the capacity.
-        unsafe { self.slots.add(self.offset(position)) }
-    }
-
-    /// The mark of a slot at `position`. It is never 0, and differs from one lap to the next.
-    #[inline(always)]
-    fn mark(&self, position: u64) -> u8 {
-        if position & self.capacity as u64 == 0 { 0xa5 } else { 0xb6 }
-    }
-
-    /// The first word of the line at `position`.
-    #[cfg(not(loom))]
-    #[inline(always)]
-    fn word(&self, position: u64) -> &AtomicU64 {
-        // SAFETY: a line is aligned and initialised. Callers touch the word only where no
-        // non-atomic write can race with them, by invariant 2.
-        unsafe { self.line(position).cast().as_ref() }
-    }
-
-    #[cfg(loom)]
-    fn word(&self, position: u64) -> &AtomicU64 {
-        &self.shadow[self.offset(position) / LINE].0
-    }
-
-    /// Shows loom a read or a write of `len` bytes of slots.
-    #[inline(always)]
-    fn touch(&self, _position: u64, _len: usize, _write: bool) {
-        #[cfg(loom)]
-        for (_, cell) in &self.shadow[self.offset(_position) / LINE..][.._len / LINE] {
-            if _write { cell.with_mut(|_| ()) } else { cell.with(|_| ()) }
+    /// Counts a time that the consumer has run out of work, and says whether to
+    /// [`shrink`](Producer::shrink) now.
+    #[inline]
+    pub(crate) fn note_idle(&self) -> bool {
+        let left = self.idles_left.get();
+        if left > 1 {
+            self.idles_left.set(left - 1);
         }
-    }
-}
-
-/// A position in a ring, with what the fast paths need to know of it.
-struct Place {
-    position: u64,
-    /// The address of the line there.
-    line: NonNull<u8>,
-    /// The bytes from there to the next point where the general path must take over. The ring does
-    /// not wrap within them.
-    clear: usize,
-    /// The mark of this lap.
-    mark: u8,
-}
-
-// SAFETY: it points into a ring that its owner keeps alive, and gives no access by itself.
-unsafe impl Send for Place {}
-
-impl Place {
-    /// At most `limit` bytes will be clear.
-    fn new(ring: &Ring, position: u64, limit: usize) -> Self {
-        let clear = limit.min(ring.capacity - ring.offset(position)).min((STRETCH - position % STRETCH) as usize);
-        let clear = if ring.sharing == Sharing::Untrusted { 0 } else { clear };
-        Self { position, line: ring.line(position), clear, mark: ring.mark(position) }
+        left == 1
     }
 
-    /// # Safety
-    /// `size` is a multiple of a line, and less than `clear`.
-    #[inline(always)]
-    unsafe fn advance(&mut self, size: usize) {
-        // SAFETY: that stays inside the ring.
-        self.line = unsafe { self.line.add(size) };
-        (self.position, self.clear) = (self.position.wrapping_add(size as u64), self.clear - size);
-    }
-
-    /// The first word of the line here.
-    #[inline(always)]
-    fn word<'a>(&self, _ring: &'a Ring) -> &'a AtomicU64 {
-        #[cfg(loom)]
-        return _ring.word(self.position);
-        #[cfg(not(loom))]
-        // SAFETY: as in `Ring::word`.
-        unsafe {
-            self.line.cast().as_ref()
-        }
+    /// The most bytes that may be clear for the fast paths. They never touch an untrusted peer's ring.
+    fn clear_limit(&self) -> usize {
+        if self.sharing == Sharing::Untrusted { 0 } else { self.max_slot() }
     }
 }
 

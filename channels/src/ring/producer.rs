@@ -1,23 +1,50 @@
 //! The writing side of a ring: reserve, fill, commit.
 
+use std::io;
 use std::marker::PhantomData;
 use std::ptr::NonNull;
 use std::sync::Arc;
 
-use super::{AHEAD, HOLD, LINE, Place, Ring, STRETCH, Sharing, Staging, cache, slot_len};
-use crate::sync::Ordering::{Acquire, Relaxed, Release};
-use crate::{Error, memory};
+use super::segment::{Place, Segment};
+use super::sizing::{self, Shrinking, Usage};
+use super::{AHEAD, HOLD, JUMP, LINE, Ring, STRETCH, Sharing, Staging, cache, slot_len};
+use crate::error::Error;
+use crate::sys::Ordering::{Acquire, Relaxed, Release};
+use crate::sys::memory;
 
+#[repr(C)]
 pub(crate) struct Producer<T> {
-    ring: Arc<Ring>,
     /// Where the next slot starts.
     tail: Place,
-    /// How far the ring is known to be free.
-    free: u64,
-    /// How far it was free when the consumer last wanted new work.
-    welcome: u64,
+    segment: Segment,
+    ring: Arc<Ring>,
+    /// How far urgent slots are known to fit the capacity.
+    urgent_limit: u64,
+    /// How far any did when the consumer last wanted new work.
+    work_limit: u64,
+    /// The position up to which the segment is known to have been freed.
+    freed: u64,
+    shrinking: Shrinking,
     staging: Staging,
     cargo: PhantomData<T>,
+}
+
+/// Whether a slot has to respect a hold.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Priority {
+    Work,
+    Urgent,
+}
+
+/// Why there is no room for a slot.
+#[derive(Debug)]
+pub(crate) enum Shortage {
+    /// The consumer has yet to free enough.
+    Full,
+    /// The consumer wants no new work.
+    Held,
+    /// Waiting will not help.
+    Failed(Error),
 }
 
 /// Room for one slot. Dropping or forgetting it sends nothing.
@@ -30,88 +57,171 @@ pub(crate) struct Reservation<'a, T> {
     len: usize,
     handles: u8,
     /// Whether the slot is at the tail, and it and the word after it are clear.
-    is_quick: bool,
+    is_fast: bool,
 }
 
-#[inline(always)]
+#[inline]
 fn reaches(limit: u64, position: u64) -> bool {
     limit.wrapping_sub(position) as i64 >= 0
 }
 
 impl<T> Producer<T> {
-    pub(super) fn new(ring: Arc<Ring>, tail: u64) -> Self {
-        let free = tail.wrapping_add(ring.capacity as u64);
-        Self {
-            tail: Place::new(&ring, tail, ring.max_slot()),
+    pub(super) fn new(ring: Arc<Ring>, segment: Segment, position: u64) -> Self {
+        let limit = position.wrapping_add(ring.capacity as u64);
+        let mut producer = Self {
+            tail: Place::new(&segment, position, 0),
+            segment,
             ring,
-            free,
-            welcome: free,
+            urgent_limit: limit,
+            work_limit: limit,
+            freed: position,
+            shrinking: Shrinking::new(),
             staging: Staging::default(),
             cargo: PhantomData,
-        }
+        };
+        producer.move_to(position);
+        producer
     }
 
     pub(crate) fn ring(&self) -> &Arc<Ring> {
         &self.ring
     }
 
-    /// Whether the consumer has dealt with everything sent.
-    #[inline]
-    pub(crate) fn is_drained(&self) -> bool {
-        self.ring.head.load(Acquire) == self.tail.position
+    /// The position after the last slot.
+    #[inline(always)]
+    pub(crate) fn position(&self) -> u64 {
+        self.tail.position
     }
 
-    /// As [`reserve`](Self::reserve) with no handles, if that needs no decision.
+    /// Whether the consumer has taken every slot, though it may hold the ring.
+    pub(crate) fn is_empty(&self) -> bool {
+        self.ring.head.load(Acquire) & !HOLD == self.tail.position
+    }
+
+    /// As [`reserve`](Self::reserve), if that needs no decision.
     #[inline(always)]
-    pub(crate) fn reserve_quickly(&mut self, len: usize) -> Option<Reservation<'_, T>> {
+    pub(crate) fn reserve_fast(&mut self, len: usize, handles: u8) -> Option<Reservation<'_, T>> {
         let Place { position, line, clear, .. } = self.tail;
-        if len < 8 || len > clear || slot_len(len, 0) >= clear {
+        if len < 8 || len > clear || slot_len(len, handles.into()) >= clear {
             return None;
         }
         cache::prefetch(line.as_ptr().wrapping_add(2 * AHEAD));
         cache::prefetch(line.as_ptr().wrapping_add(2 * AHEAD + LINE));
-        self.ring.touch(position, slot_len(len, 0), true);
-        Some(Reservation { producer: self, bytes: line, position, len, handles: 0, is_quick: true })
+        self.segment.touch(position, slot_len(len, handles.into()), true);
+        Some(Reservation { producer: self, bytes: line, position, len, handles, is_fast: true })
     }
 
-    /// Finds room for a frame of `len` bytes. Only an `urgent` one may pass a hold.
-    pub(crate) fn reserve(&mut self, len: usize, handles: u8, urgent: bool) -> Result<Reservation<'_, T>, Error> {
-        let ring = &*self.ring;
+    /// Finds room for a frame of `len` bytes. Until a slot is committed, that room stays.
+    pub(crate) fn reserve(
+        &mut self,
+        len: usize,
+        handles: u8,
+        priority: Priority,
+    ) -> Result<Reservation<'_, T>, Shortage> {
         let size = slot_len(len.min(1 << 30), handles.into());
-        if size > ring.max_slot() || len < 8 {
-            return Err(Error::TooLarge { size: len + usize::from(handles) * LINE, limit: ring.max_slot() });
+        if size > self.ring.max_slot() || len < 8 {
+            let size = len + usize::from(handles) * LINE;
+            return Err(Shortage::Failed(Error::TooLarge { size, limit: self.ring.max_slot() }));
         }
-        let left = ring.capacity - ring.offset(self.tail.position);
-        let position = if size <= left { self.tail.position } else { self.tail.position.wrapping_add(left as u64) };
-        let end = position.wrapping_add(size as u64);
-        if !reaches(if urgent { self.free } else { self.welcome }, end) {
-            self.look_for_room(end, urgent)?;
-        }
-        self.ring.touch(position, size, true);
-        let bytes = match self.ring.sharing {
-            Sharing::Untrusted => self.stage(size),
-            _ => self.ring.line(position),
+        let position = match self.known_room(size, priority) {
+            Some(position) => position,
+            None => self.look_for_room(size, priority)?,
         };
-        Ok(Reservation { producer: self, bytes, position, len, handles, is_quick: false })
+        self.segment.touch(position, size, true);
+        let bytes = match self.ring.sharing {
+            Sharing::Untrusted => NonNull::from(self.staging.bytes(size)).cast(),
+            _ => self.segment.line(position),
+        };
+        Ok(Reservation { producer: self, bytes, position, len, handles, is_fast: false })
+    }
+
+    /// Where a slot of `size` bytes would start, if it is known to fit.
+    fn known_room(&self, size: usize, priority: Priority) -> Option<u64> {
+        let tail = self.tail.position;
+        let left = self.segment.left(tail);
+        let position = if size <= left { tail } else { tail.wrapping_add(left as u64) };
+        let end = position.wrapping_add(size as u64);
+        (reaches(self.limit(priority), end) && reaches(self.segment_limit(), end)).then_some(position)
+    }
+
+    fn limit(&self, priority: Priority) -> u64 {
+        match priority {
+            Priority::Work => self.work_limit,
+            Priority::Urgent => self.urgent_limit,
+        }
+    }
+
+    /// How far slots are known to fit the segment.
+    fn segment_limit(&self) -> u64 {
+        let for_a_jump = if self.segment.size() < self.ring.capacity { LINE } else { 0 };
+        self.freed.wrapping_add((self.segment.size() - for_a_jump) as u64)
     }
 
     #[inline(never)]
-    fn stage(&mut self, size: usize) -> NonNull<u8> {
-        NonNull::from(self.staging.bytes(size)).cast()
+    fn look_for_room(&mut self, size: usize, priority: Priority) -> Result<u64, Shortage> {
+        let is_held = self.read_head().map_err(Shortage::Failed)?;
+        let tail = self.tail.position;
+        let usage = Usage { size: self.segment.size(), backlog: tail.wrapping_sub(self.freed) as usize + size };
+        if reaches(self.limit(priority), tail.wrapping_add(size as u64))
+            && let Some(grown) = sizing::grown(&usage, self.ring.capacity)
+        {
+            match self.jump(grown) {
+                Ok(()) => self.ring.idles_left.set(self.shrinking.idles_after_growing(grown)),
+                // With no memory to be had, what the consumer frees may have to do.
+                Err(error) if size > usage.size / 2 => return Err(Shortage::Failed(error.into())),
+                Err(_) => {}
+            }
+        }
+        let shortage = if is_held && priority == Priority::Work { Shortage::Held } else { Shortage::Full };
+        self.known_room(size, priority).ok_or(shortage)
     }
 
-    #[inline(never)]
-    fn look_for_room(&mut self, end: u64, urgent: bool) -> Result<(), Error> {
+    /// Learns how far the consumer has come, and says whether it holds the ring.
+    fn read_head(&mut self) -> Result<bool, Error> {
         let word = self.ring.head.load(Acquire); // weaken: room
-        let (head, capacity) = (word & !HOLD, self.ring.capacity as u64);
+        let head = word & !HOLD;
+        let capacity = self.ring.capacity as u64;
         if self.tail.position.wrapping_sub(head) > capacity || !head.is_multiple_of(LINE as u64) {
             return Err(Error::Protocol("the ring's head is outside the slots in use"));
         }
-        self.free = head.wrapping_add(capacity);
-        if word & HOLD == 0 {
-            self.welcome = self.free;
+        // The consumer may still be in an earlier segment.
+        if reaches(head, self.freed) {
+            self.freed = head;
         }
-        if reaches(if urgent { self.free } else { self.welcome }, end) { Ok(()) } else { Err(Error::Full) }
+        self.urgent_limit = head.wrapping_add(capacity);
+        if word & HOLD == 0 {
+            self.work_limit = self.urgent_limit;
+        }
+        Ok(word & HOLD != 0)
+    }
+
+    /// Moves to a small segment, if the ring is empty. The consumer frees the old one when it next looks.
+    pub(crate) fn shrink(&mut self) {
+        let is_large = self.ring.sharing == Sharing::Heap && self.segment.size() > sizing::SMALLEST;
+        if is_large && self.is_empty() && self.jump(sizing::SMALLEST).is_ok() {
+            self.ring.idles_left.set(0);
+            self.shrinking.note_shrunk();
+        }
+    }
+
+    /// Goes on in a new segment. The line at the tail is free: the segment is small, or the ring is empty.
+    #[cold]
+    fn jump(&mut self, size: usize) -> io::Result<()> {
+        let position = self.tail.position;
+        let next = Segment::on_heap(size, position)?;
+        self.ring.ahead.lock().push_back(next.clone());
+        let word = u64::from_ne_bytes([0, 0, 0, 0, JUMP, 0, 0, self.tail.mark]);
+        self.segment.word(position).store(word, Release);
+        self.segment = next;
+        self.freed = position;
+        self.move_to(position);
+        Ok(())
+    }
+
+    fn move_to(&mut self, position: u64) {
+        let room_to = |limit: u64| (limit.wrapping_sub(position) as i64).max(0) as usize;
+        let clear = room_to(self.work_limit).min(room_to(self.segment_limit())).min(self.ring.clear_limit());
+        self.tail = Place::new(&self.segment, position, clear);
     }
 }
 
@@ -125,7 +235,6 @@ impl<T> Reservation<'_, T> {
     }
 
     /// The body, and the lines after the frame, for a description of each handle.
-    #[cfg(udi_linux)]
     pub(crate) fn split(&mut self) -> (&[u8], &mut [[u8; LINE]]) {
         // SAFETY: as in `body`, which they do not overlap.
         let lines = unsafe { std::slice::from_raw_parts_mut(self.first_line().cast().as_ptr(), self.handles.into()) };
@@ -157,54 +266,55 @@ impl<T> Reservation<'_, T> {
 
     #[inline(always)]
     fn publish(self, detail: [u8; 2]) {
-        let Self { producer, bytes, position, len, handles, is_quick } = self;
-        let (ring, size, old) = (&*producer.ring, slot_len(len, handles.into()), producer.tail.position);
-        let (first, mark) = if is_quick {
-            (producer.tail.word(ring), producer.tail.mark)
-        } else {
-            (ring.word(position), ring.mark(position))
-        };
+        let Self { producer, bytes, position, len, handles, is_fast } = self;
+        let size = slot_len(len, handles.into());
+        let old_tail = producer.tail.position;
+        let mark = if is_fast { producer.tail.mark } else { producer.segment.mark(position) };
         let [a, b, c, d] = (len as u32).to_ne_bytes();
         let word = [a, b, c, d, detail[0], detail[1], handles, mark];
-        if !is_quick && ring.sharing == Sharing::Untrusted {
+        if !is_fast && producer.ring.sharing == Sharing::Untrusted {
             // SAFETY: the staged slot has `size` bytes, as has the reserved one, and by invariant 4
             // all access to that is atomic.
             unsafe {
-                memory::copy_in(std::slice::from_raw_parts(bytes.add(8).as_ptr(), size - 8), ring.line(position).add(8))
-            };
+                let staged = std::slice::from_raw_parts(bytes.add(8).as_ptr(), size - 8);
+                memory::copy_in(staged, producer.segment.line(position).add(8));
+            }
         }
         #[cfg(loom)]
         // SAFETY: loom runs one thread at a time, and polls the shadow rather than these bytes.
         unsafe {
             bytes.cast().write(word);
             for line in (LINE..slot_len(len, 0)).step_by(LINE) {
-                ring.word(position.wrapping_add(line as u64)).store(bytes.add(line).cast().read(), Relaxed);
+                producer.segment.word(position.wrapping_add(line as u64)).store(bytes.add(line).cast().read(), Relaxed);
             }
         }
-        ring.touch(position, size, true);
-        if is_quick {
-            // SAFETY: `reserve_quickly` has checked the size.
-            unsafe { producer.tail.advance(size) };
+        producer.segment.touch(position, size, true);
+        let first = if is_fast {
+            // SAFETY: invariant 5 holds, and `reserve_fast` has checked the size.
+            unsafe {
+                let first = producer.tail.word(&producer.segment);
+                producer.tail.advance(size);
+                first
+            }
         } else {
-            let end = position.wrapping_add(size as u64);
-            // A slot that is larger than half the ring must never count as clear.
-            let welcome = (producer.welcome.wrapping_sub(end) as i64).clamp(0, ring.max_slot() as i64);
-            producer.tail = Place::new(ring, end, welcome as usize);
-        }
-        let next = producer.tail.word(ring);
+            producer.move_to(position.wrapping_add(size as u64));
+            producer.segment.word(position)
+        };
+        // SAFETY: invariant 5.
+        let next = unsafe { producer.tail.word(&producer.segment) };
         if next.load(Relaxed).to_ne_bytes()[7] == producer.tail.mark {
             next.store(0, Relaxed); // weaken: stale
         }
         first.store(u64::from_ne_bytes(word), Release); // weaken: commit
-        if is_quick {
+        if is_fast {
             return;
         }
-        if position != old {
-            let skip = u64::from_ne_bytes([0, 0, 0, 0, 0, 0, 0, ring.mark(old)]);
-            ring.word(old).store(skip, Release); // weaken: skip
+        if position != old_tail {
+            let skip = u64::from_ne_bytes([0, 0, 0, 0, 0, 0, 0, producer.segment.mark(old_tail)]);
+            producer.segment.word(old_tail).store(skip, Release); // weaken: skip
         }
-        if old / STRETCH != producer.tail.position / STRETCH {
-            ring.room.consider_polling();
+        if old_tail / STRETCH != producer.tail.position / STRETCH {
+            producer.ring.room.consider_polling();
         }
     }
 }

@@ -4,10 +4,10 @@
 
 use std::sync::Arc;
 
-use super::{Cause, Doorbell, Signal};
-use crate::memory::Atom;
-use crate::sync::Ordering::{Acquire, Relaxed, Release};
-use crate::sync::{AtomicU32, AtomicU64};
+use super::{Doorbell, Signal};
+use crate::sys::Ordering::{Acquire, Relaxed, Release};
+use crate::sys::memory::Atom;
+use crate::sys::{AtomicU32, AtomicU64};
 
 #[cfg(udi_linux)]
 pub(super) const WORDS: usize = 64;
@@ -21,19 +21,16 @@ pub(crate) struct Returns {
 }
 
 impl Returns {
-    pub(crate) fn new(
-        words: Vec<Atom<AtomicU64>>,
-        signal: Atom<AtomicU32>,
-        doorbell: Option<Arc<dyn Doorbell>>,
-    ) -> Self {
-        Self { words, signal: Signal::new(signal, Cause::Room, doorbell) }
+    pub(crate) fn new(words: Vec<Atom<AtomicU64>>, signal: Atom<AtomicU32>, doorbell: Arc<dyn Doorbell>) -> Self {
+        Self { words, signal: Signal::new(signal, Some(doorbell)) }
     }
 
     /// The borrower's side. It must be done with the buffer.
     pub(crate) fn give(&self, lease: usize) {
         if let Some(word) = self.words.get(lease / 64) {
             word.fetch_or(1 << (lease % 64), Release); // weaken: give
-            self.signal.notify();
+            // The lender is another process, which the signal itself wakes.
+            let _ = self.signal.notify();
         }
     }
 

@@ -6,42 +6,26 @@
 //!
 //! A waiter that has been busy for a while sets the word to `POLLING`. That is a promise to run a
 //! heavy barrier before it next sleeps, and it lets the notifier skip its fence.
+//!
+//! A signal does not know who waits. Within a process, [`Signal::notify`] tells its caller to wake
+//! the waiter. Across processes it rings a doorbell, and whoever hears that asks [`Signal::answer_bell`].
 
 use std::sync::Arc;
 
-use crate::memory::Atom;
-use crate::sync::Ordering::{Relaxed, SeqCst};
-use crate::sync::barrier::{self, Scope};
-use crate::sync::{AtomicU32, Mutex, fence, local_cell};
+use crate::sys::Ordering::{AcqRel, Relaxed, SeqCst};
+use crate::sys::barrier::{self, Scope};
+use crate::sys::memory::Atom;
+use crate::sys::{AtomicBool, AtomicU32, Hint, fence};
 
 const POLLING: u32 = 1;
-/// The waiter has left a [`Listener`].
+/// The waiter wants to be told.
 const LISTENING: u32 = 2;
 /// A thread of the waiting process watches the doorbell itself.
 const WATCHING: u32 = 4;
 
-local_cell! {
-    /// The address of the signal whose notifications this thread is saving up, or 0.
-    static BATCHED: usize = 0;
-}
-
-/// Which of a ring's two signals.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(crate) enum Cause {
-    /// A frame was committed.
-    Frame,
-    /// Room was freed.
-    Room,
-}
-
-/// Called once for each arming, on the notifier's thread or the reactor's.
-pub(crate) trait Listener: Send + Sync {
-    fn hear(&self, cause: Cause);
-}
-
 /// Wakes a waiter in another process.
 pub(crate) trait Doorbell: Send + Sync {
-    /// Has its reactor call [`Signal::fire`] on each of the channel's signals.
+    /// Has its reactor call [`Signal::answer_bell`] on each of the channel's signals.
     fn ring(&self);
     /// Wakes its threads that watch for themselves.
     fn ring_watchers(&self);
@@ -51,29 +35,32 @@ pub(crate) struct Signal {
     word: Atom<AtomicU32>,
     /// The word at which this process may skip the fence. Across processes that is none, until it
     /// has registered for the waiter's barrier.
-    unfenced: std::sync::atomic::AtomicU32,
-    /// Whether the waiter has armed since it last thought of polling.
-    slept: std::sync::atomic::AtomicBool,
+    unfenced: Hint,
+    /// 1 if the waiter has armed since it last thought of polling.
+    has_slept: Hint,
     /// Loom has no heavy barrier, so it pairs one with a real fence, but only where one is promised.
     #[cfg(loom)]
-    has_polled: std::sync::atomic::AtomicBool,
-    cause: Cause,
+    has_polled: Hint,
     doorbell: Option<Arc<dyn Doorbell>>,
-    listener: Mutex<Option<Arc<dyn Listener>>>,
+    /// One doorbell serves several signals. This says whether this one expects it.
+    expects_bell: AtomicBool,
 }
 
 impl Signal {
-    pub(crate) fn new(word: Atom<AtomicU32>, cause: Cause, doorbell: Option<Arc<dyn Doorbell>>) -> Self {
-        let unfenced = if doorbell.is_none() { POLLING } else { u32::MAX };
+    pub(crate) fn new(word: Atom<AtomicU32>, doorbell: Option<Arc<dyn Doorbell>>) -> Self {
+        // The locks of a channel to another process need the narrower barrier too.
+        barrier::prepare(Scope::Process);
+        if doorbell.is_some() {
+            barrier::prepare(Scope::Machine);
+        }
         Self {
             word,
-            unfenced: unfenced.into(),
-            slept: false.into(),
+            unfenced: Hint::new(if doorbell.is_none() { POLLING.into() } else { u64::MAX }),
+            has_slept: Hint::new(0),
             #[cfg(loom)]
-            has_polled: false.into(),
-            cause,
+            has_polled: Hint::new(0),
             doorbell,
-            listener: Mutex::new(None),
+            expects_bell: AtomicBool::new(false),
         }
     }
 
@@ -81,85 +68,57 @@ impl Signal {
         if self.doorbell.is_some() { Scope::Machine } else { Scope::Process }
     }
 
-    /// Wakes the waiter if it is armed. Call it after publishing.
+    /// Whether the waiter is polling, so that [`notify`](Self::notify) can be left out. Call it after publishing.
     #[inline(always)]
-    pub(crate) fn notify(&self) {
+    pub(crate) fn is_polled(&self) -> bool {
         barrier::light();
         #[cfg(loom)]
-        if self.has_polled.load(Relaxed) {
+        if self.has_polled.get() != 0 {
             barrier::paired();
         }
-        if self.word.load(Relaxed) != self.unfenced.load(Relaxed) {
-            self.notify_unless_batched();
-        }
+        u64::from(self.word.load(Relaxed)) == self.unfenced.get()
     }
 
-    #[inline(never)]
-    fn notify_unless_batched(&self) {
-        if !self.is_batched() {
-            self.notify_now();
-        }
-    }
-
-    /// Whether this thread is inside [`batch`](Self::batch).
-    pub(crate) fn is_batched(&self) -> bool {
-        BATCHED.with(|batched| batched.get() == std::ptr::from_ref(self).addr())
-    }
-
-    /// Runs `code`, and turns all its notifications into one at the end.
-    pub(crate) fn batch<T>(&self, code: impl FnOnce() -> T) -> T {
-        struct End<'a>(&'a Signal, usize);
-        impl Drop for End<'_> {
-            fn drop(&mut self) {
-                BATCHED.with(|batched| batched.set(self.1));
-                self.0.notify();
-            }
-        }
-        let _end = End(self, BATCHED.with(|batched| batched.replace(std::ptr::from_ref(self).addr())));
-        code()
-    }
-
-    /// As [`notify`](Self::notify), also inside a batch.
-    pub(crate) fn notify_now(&self) {
+    /// Disarms the signal, and says whether the caller must wake a waiter in this process. Call it
+    /// after publishing.
+    #[must_use]
+    #[inline]
+    pub(crate) fn notify(&self) -> bool {
         fence(SeqCst); // weaken: notify
         let word = self.word.load(Relaxed);
-        if word == POLLING && barrier::available(self.scope()) {
-            self.unfenced.store(POLLING, Relaxed);
+        word != 0 && self.disarm(word)
+    }
+
+    fn disarm(&self, word: u32) -> bool {
+        if word == POLLING && barrier::is_available(self.scope()) {
+            self.unfenced.update(POLLING.into());
         }
         if word & (LISTENING | WATCHING) == 0 {
-            return;
+            return false;
         }
         let armed = self.word.fetch_and(POLLING, SeqCst);
-        match &self.doorbell {
-            None if armed & LISTENING != 0 => self.fire(),
-            None => {}
-            Some(doorbell) => {
-                if armed & WATCHING != 0 {
-                    doorbell.ring_watchers();
-                }
-                if armed & LISTENING != 0 {
-                    doorbell.ring();
-                }
-            }
+        let Some(doorbell) = &self.doorbell else { return armed & LISTENING != 0 };
+        if armed & WATCHING != 0 {
+            doorbell.ring_watchers();
         }
-    }
-
-    /// Calls the listener, if there is one.
-    pub(crate) fn fire(&self) {
-        if let Some(listener) = self.forget() {
-            listener.hear(self.cause);
+        if armed & LISTENING != 0 {
+            doorbell.ring();
         }
+        false
     }
 
-    /// Takes the listener away.
-    pub(crate) fn forget(&self) -> Option<Arc<dyn Listener>> {
-        self.listener.lock().take()
+    /// Whether the doorbell that has just rung may be for this signal. That is so once for each arming.
+    #[cfg(any(udi_linux, loom))]
+    pub(crate) fn answer_bell(&self) -> bool {
+        self.expects_bell.swap(false, AcqRel)
     }
 
-    /// Has `listener` called at the next notification. Look again for what is awaited afterwards.
+    /// Asks to be told of the next notification. Look again for what is awaited afterwards.
     /// Only one thread at a time may arm.
-    pub(crate) fn arm(&self, listener: Arc<dyn Listener>) {
-        let _earlier = self.listener.lock().replace(listener);
+    pub(crate) fn arm(&self) {
+        if self.doorbell.is_some() {
+            self.expects_bell.swap(true, AcqRel); // weaken: bell
+        }
         self.set(LISTENING);
     }
 
@@ -169,7 +128,7 @@ impl Signal {
     }
 
     fn set(&self, how: u32) {
-        self.slept.store(true, Relaxed);
+        self.has_slept.update(1);
         // Two steps rather than a loop, which a peer that scribbles on the word could keep going.
         if self.word.fetch_or(how, SeqCst) & POLLING != 0 {
             self.word.fetch_and(!POLLING, SeqCst);
@@ -183,11 +142,11 @@ impl Signal {
     /// waiter calls it after each long stretch of frames, which bounds the share of time in heavy barriers.
     #[cold]
     pub(crate) fn consider_polling(&self) {
-        if self.slept.load(Relaxed) {
-            self.slept.store(false, Relaxed);
-        } else if self.word.load(Relaxed) == 0 && barrier::available(self.scope()) {
+        if self.has_slept.get() != 0 {
+            self.has_slept.set(0);
+        } else if self.word.load(Relaxed) == 0 && barrier::is_available(self.scope()) {
             #[cfg(loom)]
-            self.has_polled.store(true, Relaxed);
+            self.has_polled.set(1);
             let _ = self.word.compare_exchange(0, POLLING, Relaxed, Relaxed);
         }
     }

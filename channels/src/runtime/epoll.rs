@@ -12,7 +12,7 @@ use rustix::event::{EventfdFlags, Timespec, eventfd};
 use rustix::io::Errno;
 
 use super::reactor::State;
-use crate::sync::MutexGuard;
+use crate::sys::MutexGuard;
 
 /// An event's data is a descriptor's number, a bell's id with this bit, or `INTERRUPT`.
 const BELL: u64 = 1 << 63;
@@ -41,10 +41,10 @@ impl Watches {
         due.extend(self.bells.drain().map(|(_, waker)| waker));
     }
 
-    /// Replaces the waker of a wait, if it has not been woken yet.
-    pub(super) fn update(&mut self, fd: RawFd, id: u64, waker: &Waker) -> bool {
+    /// Swaps `waker` with that of a wait, if it has not been woken yet.
+    pub(super) fn update(&mut self, fd: RawFd, id: u64, waker: &mut Waker) -> bool {
         let wait = self.descriptors.get_mut(&fd).and_then(|waits| waits.iter_mut().find(|wait| wait.0 == id));
-        wait.map(|wait| wait.2.clone_from(waker)).is_some()
+        wait.map(|wait| std::mem::swap(&mut wait.2, waker)).is_some()
     }
 
     pub(super) fn remove(&mut self, fd: RawFd, id: u64) -> Option<Waker> {
@@ -56,9 +56,9 @@ impl Watches {
         Some(waker)
     }
 
-    pub(super) fn set_bell(&mut self, id: u64, waker: Option<&Waker>) -> Option<Waker> {
+    pub(super) fn set_bell(&mut self, id: u64, waker: Option<Waker>) -> Option<Waker> {
         match waker {
-            Some(waker) => self.bells.insert(id, waker.clone()),
+            Some(waker) => self.bells.insert(id, waker),
             None => self.bells.remove(&id),
         }
     }

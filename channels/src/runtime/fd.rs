@@ -10,7 +10,7 @@ use rustix::event::epoll::EventFlags;
 
 use super::reactor::Reactor;
 use super::threads;
-use crate::sync::{Mutex, unique};
+use crate::sys::{Mutex, unique, wake};
 
 /// Waits until `fd` may have something to read, or has hung up. Linux only.
 ///
@@ -59,11 +59,6 @@ impl std::fmt::Debug for Ready<'_> {
     }
 }
 
-/// Whether the running code is driven by this library's executor, rather than a user's.
-pub(crate) fn is_own_executor() -> bool {
-    threads::own().is_some()
-}
-
 /// One direction of one descriptor. It can be waited on again and again.
 pub(crate) struct Interest {
     flags: EventFlags,
@@ -81,17 +76,24 @@ impl Interest {
 
     /// Is ready once for each event since the wait began.
     pub(crate) fn poll(&mut self, fd: BorrowedFd<'_>, waker: &Waker) -> Poll<io::Result<()>> {
-        if let Some((reactor, fd, id)) = &self.waiting {
-            if reactor.lock().watches.update(*fd, *id, waker) {
+        let reactor = threads::current(waker);
+        let mut waker = waker.clone();
+        if let Some((waiting_in, number, id)) = &self.waiting {
+            if !waiting_in.lock().watches.update(*number, *id, &mut waker) {
+                self.waiting = None;
+                return Poll::Ready(Ok(()));
+            }
+            if Arc::ptr_eq(waiting_in, &reactor) {
                 return Poll::Pending;
             }
-            self.waiting = None;
+            // The future has moved to another executor, under which the old reactor may not run.
+            self.disarm(fd);
             return Poll::Ready(Ok(()));
         }
-        let (reactor, id) = (threads::current(), unique());
+        let id = unique();
         let epoll = reactor.epoll()?;
         let mut state = reactor.lock();
-        epoll.add(&mut state.watches, fd, (id, self.flags, waker.clone()))?;
+        epoll.add(&mut state.watches, fd, (id, self.flags, waker))?;
         reactor.rouse_for_epoll(state);
         self.waiting = Some((reactor.clone(), fd.as_raw_fd(), id));
         threads::keep_running(&reactor)?;
@@ -107,7 +109,8 @@ impl Interest {
     /// Ends the wait, so that the descriptor's next event does not even wake the reactor.
     pub(crate) fn disarm(&mut self, fd: BorrowedFd<'_>) {
         let Some((reactor, number, id)) = self.waiting.take() else { return };
-        let (epoll, mut state) = (reactor.epoll(), reactor.lock());
+        let epoll = reactor.epoll();
+        let mut state = reactor.lock();
         let waker = state.watches.remove(number, id);
         if let (Ok(epoll), Some(_)) = (epoll, &waker) {
             epoll.mute(&state.watches, fd);
@@ -139,9 +142,9 @@ impl Bell {
         Self { fd, id: unique(), known: Mutex::default() }
     }
 
-    /// Has `waker` woken at the next write, if the running code has a reactor of its own.
+    /// Has `waker` woken at the next write, if this thread's own reactor drives it.
     pub(crate) fn watch(&self, waker: &Waker) -> bool {
-        let Some(reactor) = threads::own() else { return false };
+        let Some(reactor) = threads::own(waker) else { return false };
         let mut known = self.known.lock();
         if !known.iter().any(|other| other.as_ptr() == Arc::as_ptr(&reactor)) {
             if reactor.epoll().and_then(|epoll| epoll.add_bell(self.fd.as_fd(), self.id)).is_err() {
@@ -151,8 +154,9 @@ impl Bell {
             known.push(Arc::downgrade(&reactor));
         }
         drop(known);
-        let earlier = reactor.lock().watches.set_bell(self.id, Some(waker));
-        earlier.filter(|earlier| !earlier.will_wake(waker)).into_iter().for_each(Waker::wake);
+        let clone = waker.clone();
+        let earlier = reactor.lock().watches.set_bell(self.id, Some(clone));
+        wake(earlier.filter(|earlier| !earlier.will_wake(waker)));
         true
     }
 }

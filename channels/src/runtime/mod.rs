@@ -5,21 +5,28 @@
 //! shortly after its last wait.
 
 #[cfg(udi_linux)]
+pub(crate) mod accepting;
+pub(crate) mod budget;
+#[cfg(udi_linux)]
 mod epoll;
 #[cfg(udi_linux)]
 mod fd;
 #[cfg(udi_linux)]
 mod inline;
 mod reactor;
+pub(crate) mod ready;
+pub(crate) mod spin;
 mod threads;
 mod timer;
+pub(crate) mod turn;
+pub(crate) mod waiters;
 
 #[cfg(udi_linux)]
-pub(crate) use fd::{Bell, Interest, is_own_executor};
+pub(crate) use fd::{Bell, Interest};
 #[cfg(udi_linux)]
 pub use fd::{Ready, readable, writable};
 #[cfg(udi_linux)]
 pub(crate) use inline::run_inline;
 pub use threads::block_on;
-pub(crate) use threads::{block_until, defer};
+pub(crate) use threads::{block_until, blocking_depth, defer, is_own, standing_in, wake_at};
 pub use timer::{Sleep, sleep, sleep_until, timeout};

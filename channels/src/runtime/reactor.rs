@@ -1,14 +1,24 @@
 //! What one thread sleeps on: its waker, timers and, on Linux, descriptors.
+//!
+//! Waking a thread that is awake is one swap. Only a thread that has announced its sleep, which it
+//! does under the mutex, is woken through the mutex.
 
 use std::collections::BTreeMap;
 use std::sync::{Arc, PoisonError};
 use std::task::{Wake, Waker};
 use std::time::{Duration, Instant};
 
-use crate::sync::{Condvar, Mutex, MutexGuard};
+use crate::sys::Ordering::{AcqRel, Acquire, Relaxed};
+use crate::sys::{AtomicU32, Condvar, Mutex, MutexGuard, wake};
+
+const AWAKE: u32 = 0;
+/// The reactor's own waker has been woken.
+const NOTIFIED: u32 = 1;
+const SLEEPING: u32 = 2;
 
 #[derive(Default)]
 pub(super) struct Reactor {
+    activity: AtomicU32,
     state: Mutex<State>,
     /// The thread sleeps here until something needs epoll.
     condvar: Condvar,
@@ -18,8 +28,7 @@ pub(super) struct Reactor {
 
 #[derive(Default)]
 pub(super) struct State {
-    notified: bool,
-    bed: Bed,
+    parked: Parked,
     /// For the background reactor: whether its thread is running.
     pub(super) has_thread: bool,
     pub(super) timers: BTreeMap<(Instant, u64), Waker>,
@@ -29,12 +38,12 @@ pub(super) struct State {
 
 /// Where the thread sleeps, if it does.
 #[derive(Clone, Copy, Default)]
-enum Bed {
+enum Parked {
     #[default]
-    Awake,
-    Condvar,
+    No,
+    OnCondvar,
     #[cfg(udi_linux)]
-    Epoll,
+    InEpoll,
 }
 
 impl State {
@@ -65,20 +74,24 @@ impl Reactor {
 
     /// Makes the thread look at the state again.
     pub(super) fn rouse(&self, mut state: MutexGuard<'_, State>) {
-        let bed = std::mem::take(&mut state.bed);
+        let parked = std::mem::take(&mut state.parked);
         drop(state);
-        match bed {
-            Bed::Awake => {}
-            Bed::Condvar => self.condvar.notify_one(),
+        match parked {
+            Parked::No => {}
+            Parked::OnCondvar => self.condvar.notify_one(),
             #[cfg(udi_linux)]
-            Bed::Epoll => self.epoll.get().into_iter().for_each(super::epoll::Epoll::interrupt),
+            Parked::InEpoll => {
+                if let Some(epoll) = self.epoll.get() {
+                    epoll.interrupt();
+                }
+            }
         }
     }
 
     /// As [`rouse`](Self::rouse), if a new descriptor would otherwise go unwatched.
     #[cfg(udi_linux)]
     pub(super) fn rouse_for_epoll(&self, state: MutexGuard<'_, State>) {
-        if matches!(state.bed, Bed::Condvar) {
+        if matches!(state.parked, Parked::OnCondvar) {
             self.rouse(state);
         }
     }
@@ -88,24 +101,34 @@ impl Reactor {
     pub(super) fn turn(&self, deadline: Option<Instant>, due: &mut Vec<Waker>) -> bool {
         let mut state = self.lock();
         let first_timer = state.timers.first_key_value().map(|(&(at, _), _)| at);
+        let is_notified = self.activity.compare_exchange(AWAKE, SLEEPING, AcqRel, Acquire).is_err(); // weaken: park
         let limit = match [deadline, first_timer].into_iter().flatten().min() {
-            _ if state.notified => Some(Duration::ZERO),
+            _ if is_notified => Some(Duration::ZERO),
             until => until.map(|until| until.saturating_duration_since(Instant::now())),
         };
         state = self.sleep(state, limit, due);
-        state.bed = Bed::Awake;
+        state.parked = Parked::No;
         if !state.timers.is_empty() {
             let now = Instant::now();
             while let Some(timer) = state.timers.first_entry().filter(|timer| timer.key().0 <= now) {
                 due.push(timer.remove());
             }
         }
-        if !due.is_empty() {
-            drop(state);
-            due.drain(..).for_each(Waker::wake);
-            state = self.lock();
+        drop(state);
+        // From here on, waking this thread needs no lock.
+        let is_notified = self.activity.swap(AWAKE, AcqRel) == NOTIFIED;
+        if due.is_empty() {
+            return is_notified;
         }
-        std::mem::take(&mut state.notified)
+        for waker in due.drain(..) {
+            wake(Some(waker));
+        }
+        self.take_notification() | is_notified
+    }
+
+    /// Says whether the reactor's own waker has been woken since the last time.
+    pub(super) fn take_notification(&self) -> bool {
+        self.activity.load(Relaxed) == NOTIFIED && self.activity.swap(AWAKE, AcqRel) == NOTIFIED
     }
 
     fn sleep<'a>(
@@ -117,12 +140,12 @@ impl Reactor {
         #[cfg(udi_linux)]
         if let Some(epoll) = self.epoll.get().filter(|_| !state.watches.is_empty()) {
             if limit != Some(Duration::ZERO) {
-                state.bed = Bed::Epoll;
+                state.parked = Parked::InEpoll;
             }
             drop(state);
             return epoll.wait(limit, || self.lock(), _due);
         }
-        state.bed = Bed::Condvar;
+        state.parked = Parked::OnCondvar;
         match limit {
             Some(Duration::ZERO) => state,
             Some(limit) => self.condvar.wait_timeout(state, limit).unwrap_or_else(PoisonError::into_inner).0,
@@ -141,7 +164,9 @@ impl Reactor {
         #[cfg(udi_linux)]
         state.watches.drain(&mut due);
         drop(state);
-        due.into_iter().for_each(Waker::wake);
+        for waker in due {
+            wake(Some(waker));
+        }
     }
 }
 
@@ -151,8 +176,8 @@ impl Wake for Reactor {
     }
 
     fn wake_by_ref(self: &Arc<Self>) {
-        let mut state = self.lock();
-        state.notified = true;
-        self.rouse(state);
+        if self.activity.swap(NOTIFIED, AcqRel) == SLEEPING {
+            self.rouse(self.lock());
+        }
     }
 }

@@ -1,33 +1,54 @@
 //! Which thread drives which reactor.
+//!
+//! A wait may go to this thread's own reactor only if that will run while the waiter sleeps. Being
+//! inside [`block_on`] does not show that, since another executor may be blocking further down the
+//! stack. The waker does: it must be the reactor's own, or one that [`standing_in`] vouches for.
 
+use std::cell::Cell;
 use std::io;
 use std::sync::{Arc, OnceLock};
 use std::task::{Context, Poll, Waker};
 use std::time::{Duration, Instant};
 
 use super::reactor::Reactor;
-use crate::sync::{local_cell, per_thread};
+use crate::sys::{self, MutexGuard, OnDrop, local_cell, per_thread};
 
 /// How long the background thread outlives its last wait, in case another follows.
 const LINGER: Duration = Duration::from_millis(20);
+/// How often a thread that never gets to sleep looks at its timers and descriptors.
+const LOOK_EVERY: Duration = Duration::from_micros(25);
 
 struct Own {
     reactor: Arc<Reactor>,
     waker: Waker,
+    /// When the reactor last looked.
+    looked: Cell<Option<Instant>>,
+    /// Kept so that sleeping allocates nothing.
+    due: Cell<Vec<Waker>>,
 }
 
 impl Own {
     fn new() -> Self {
         let reactor = Arc::<Reactor>::default();
-        Self { waker: reactor.clone().into(), reactor }
+        Self { waker: reactor.clone().into(), reactor, looked: Cell::new(None), due: Cell::default() }
     }
 }
 
 per_thread!(static OWN: Own = Own::new());
 
 local_cell! {
-    /// Whether the code that is running was polled by this thread's own reactor.
-    static DRIVING: bool = false;
+    /// The data of the waker whose waits this thread's reactor may take, or null.
+    static DRIVEN: *const () = std::ptr::null();
+}
+
+local_cell! {
+    /// How many of our blocking calls are on this thread's stack.
+    static DEPTH: u32 = 0;
+}
+
+local_cell! {
+    /// Whether anything has been given this thread's reactor to wait on.
+    static USED: bool = false;
 }
 
 /// Runs a future on this thread, and sleeps while it waits.
@@ -66,35 +87,37 @@ fn drive_anew(timeout: Option<Duration>, mut attempt: &mut dyn FnMut(&Waker) -> 
 /// Restores the thread's state when a blocking call ends.
 struct Driving<'a> {
     own: &'a Own,
-    is_nested: bool,
+    outer_driven: *const (),
+    outer_depth: u32,
     has_slept: bool,
 }
 
 impl Drop for Driving<'_> {
     #[inline(always)]
     fn drop(&mut self) {
-        DRIVING.with(|driving| driving.set(self.is_nested));
-        if self.is_nested && self.has_slept {
+        DRIVEN.with(|driven| driven.set(self.outer_driven));
+        DEPTH.with(|depth| depth.set(self.outer_depth));
+        if self.outer_depth > 0 && self.has_slept {
             // A wake-up meant for the outer call may have been used up.
             self.own.waker.wake_by_ref();
-        } else if !self.is_nested && USED.with(std::cell::Cell::take) {
+        } else if self.outer_depth == 0 && USED.with(Cell::take) {
             self.own.reactor.evict();
         }
     }
 }
 
-local_cell! {
-    /// Whether anything has been given this thread's reactor to wait on.
-    static USED: bool = false;
-}
-
 #[inline(always)]
 fn drive(own: &Own, timeout: Option<Duration>, attempt: &mut impl FnMut(&Waker) -> bool) {
-    let mut driving = Driving { own, is_nested: DRIVING.with(|driving| driving.replace(true)), has_slept: false };
+    let mut driving = Driving {
+        own,
+        outer_driven: DRIVEN.with(|driven| driven.replace(own.waker.data())),
+        outer_depth: DEPTH.with(|depth| depth.replace(depth.get() + 1)),
+        has_slept: false,
+    };
     let mut deadline = None;
     while !attempt(&own.waker) {
         driving.has_slept = true;
-        if !park(&own.reactor, timeout, &mut deadline) {
+        if !park(own, timeout, &mut deadline) {
             return;
         }
     }
@@ -102,50 +125,60 @@ fn drive(own: &Own, timeout: Option<Duration>, attempt: &mut impl FnMut(&Waker) 
 
 /// Sleeps until the thread's waker is woken. Gives false at the deadline, which it sets on first use.
 #[inline(never)]
-fn park(reactor: &Reactor, timeout: Option<Duration>, deadline: &mut Option<Instant>) -> bool {
+fn park(own: &Own, timeout: Option<Duration>, deadline: &mut Option<Instant>) -> bool {
     if deadline.is_none() {
         *deadline = timeout.and_then(|timeout| Instant::now().checked_add(timeout));
     }
-    let mut due = DUE.try_with(std::cell::Cell::take).unwrap_or_default();
-    let is_woken = loop {
-        if deadline.is_some_and(|deadline| Instant::now() >= deadline) {
-            break false;
-        }
-        if reactor.turn(*deadline, &mut due) {
-            break true;
-        }
-    };
-    let _ = DUE.try_with(|kept| kept.set(due));
+    let is_late = || deadline.is_some_and(|deadline| Instant::now() >= deadline);
+    // A future that yields in order to spin must not pay for a system call each time.
+    let has_looked_lately = || own.looked.get().is_some_and(|looked| looked.elapsed() < LOOK_EVERY);
+    if (!USED.with(Cell::get) || has_looked_lately()) && own.reactor.take_notification() {
+        return !is_late();
+    }
+    let mut due = own.due.take();
+    let mut is_woken = false;
+    while !is_woken && !is_late() {
+        is_woken = own.reactor.turn(*deadline, &mut due);
+    }
+    own.due.set(due);
+    if USED.with(Cell::get) {
+        own.looked.set(Some(Instant::now()));
+    }
     is_woken
 }
 
-local_cell! {
-    /// Kept so that sleeping allocates nothing.
-    static DUE: Vec<Waker> = Vec::new();
+/// How many of our blocking calls are on this thread's stack.
+#[inline]
+pub(crate) fn blocking_depth() -> u32 {
+    DEPTH.with(Cell::get)
 }
 
-/// This thread's reactor, if the running code was polled by it.
-pub(super) fn own() -> Option<Arc<Reactor>> {
-    let reactor = if DRIVING.with(std::cell::Cell::get) { OWN.try_with(|own| own.reactor.clone()).ok() } else { None };
+/// Whether `waker` wakes a future that this thread's own reactor drives, and no other thread can run.
+#[inline]
+pub(crate) fn is_own(waker: &Waker) -> bool {
+    !waker.data().is_null() && DRIVEN.with(Cell::get) == waker.data()
+}
+
+/// Runs `poll`, in which `inner` stands in for `outer`: waking it wakes the outer future.
+#[inline]
+pub(crate) fn standing_in<T>(outer: &Waker, inner: &Waker, poll: impl FnOnce() -> T) -> T {
+    if !is_own(outer) {
+        return poll();
+    }
+    DRIVEN.with(|driven| driven.set(inner.data()));
+    let _restore = OnDrop(|| DRIVEN.with(|driven| driven.set(outer.data())));
+    poll()
+}
+
+/// This thread's reactor, if it will run while `waker` sleeps.
+pub(super) fn own(waker: &Waker) -> Option<Arc<Reactor>> {
+    let reactor = if is_own(waker) { OWN.try_with(|own| own.reactor.clone()).ok() } else { None };
     reactor.inspect(|_| USED.with(|used| used.set(true)))
 }
 
-/// The reactor for a new wait. Call [`keep_running`] after registering.
-pub(super) fn current() -> Arc<Reactor> {
-    own().unwrap_or_else(|| background().clone())
-}
-
-/// Runs `code` so that its waits go to the background thread.
-#[cfg(udi_linux)]
-pub(super) fn detached<T>(code: impl FnOnce() -> T) -> T {
-    struct Restore(bool);
-    impl Drop for Restore {
-        fn drop(&mut self) {
-            DRIVING.with(|driving| driving.set(self.0));
-        }
-    }
-    let _restore = Restore(DRIVING.with(std::cell::Cell::take));
-    code()
+/// The reactor for a wait by `waker`. Call [`keep_running`] after registering.
+pub(super) fn current(waker: &Waker) -> Arc<Reactor> {
+    own(waker).unwrap_or_else(|| background().clone())
 }
 
 fn background() -> &'static Arc<Reactor> {
@@ -163,14 +196,15 @@ pub(super) fn keep_running(reactor: &Arc<Reactor>) -> io::Result<()> {
 }
 
 /// Lets the background thread notice that `reactor`, if it is its own, has nothing left to do.
-pub(super) fn release(reactor: &Reactor, state: crate::sync::MutexGuard<'_, super::reactor::State>) {
+pub(super) fn release(reactor: &Reactor, state: MutexGuard<'_, super::reactor::State>) {
     if state.has_thread && state.is_unused() {
         reactor.rouse(state);
     }
 }
 
 fn serve() {
-    let (reactor, mut due) = (background(), Vec::new());
+    let reactor = background();
+    let mut due = Vec::new();
     let mut idle_until = None;
     loop {
         let mut state = reactor.lock();
@@ -181,17 +215,25 @@ fn serve() {
             return;
         }
         drop(state);
-        // One waker that panics must not stop every timer and channel in the process.
-        let _ = std::panic::catch_unwind(std::panic::AssertUnwindSafe(|| reactor.turn(idle_until, &mut due)));
+        reactor.turn(idle_until, &mut due);
     }
 }
 
 /// Has the background thread wake `waker` after whatever else is ready.
 pub(crate) fn defer(waker: Waker) {
+    // With no thread to be had, sooner is better than never.
+    sys::wake(wake_at(Instant::now(), waker).err());
+}
+
+/// Has the background thread wake `waker` at `time`. Gives it back if there can be no such thread.
+pub(crate) fn wake_at(time: Instant, waker: Waker) -> Result<(), Waker> {
     let reactor = background();
+    let key = (time, sys::unique());
     let mut state = reactor.lock();
-    state.timers.insert((Instant::now(), crate::sync::unique()), waker);
+    state.timers.insert(key, waker);
     reactor.rouse(state);
-    // Only channels between processes defer, and they keep the thread running.
-    let _ = keep_running(reactor);
+    if keep_running(reactor).is_ok() {
+        return Ok(());
+    }
+    reactor.lock().timers.remove(&key).map_or(Ok(()), Err)
 }

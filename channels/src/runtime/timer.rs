@@ -5,9 +5,11 @@ use std::sync::Arc;
 use std::task::{Context, Poll};
 use std::time::{Duration, Instant};
 
+use super::budget::Charge;
 use super::reactor::Reactor;
 use super::threads;
-use crate::Error;
+use crate::error::Error;
+use crate::sys::unique;
 
 /// A future that is ready at a given time, or up to about a millisecond later.
 ///
@@ -18,16 +20,17 @@ pub struct Sleep {
     at: Option<Instant>,
     id: u64,
     reactor: Option<Arc<Reactor>>,
+    charge: Charge,
 }
 
 /// Waits for `duration`.
 pub fn sleep(duration: Duration) -> Sleep {
-    Sleep { at: Instant::now().checked_add(duration), id: crate::sync::unique(), reactor: None }
+    Sleep { at: Instant::now().checked_add(duration), id: unique(), reactor: None, charge: Charge::Due }
 }
 
 /// Waits until `deadline`.
 pub fn sleep_until(deadline: Instant) -> Sleep {
-    Sleep { at: Some(deadline), id: crate::sync::unique(), reactor: None }
+    Sleep { at: Some(deadline), id: unique(), reactor: None, charge: Charge::Due }
 }
 
 /// Awaits `future`, and drops it if it takes longer than `limit`.
@@ -35,7 +38,10 @@ pub fn sleep_until(deadline: Instant) -> Sleep {
 /// # Errors
 /// [`Error::TimedOut`].
 pub async fn timeout<F: IntoFuture>(limit: Duration, future: F) -> Result<F::Output, Error> {
-    let (mut future, mut timer) = (std::pin::pin!(future.into_future()), sleep(limit));
+    let mut future = std::pin::pin!(future.into_future());
+    // The future may have spent the budget, and that must not put off the deadline.
+    let mut timer = sleep(limit);
+    timer.charge = Charge::Paid;
     std::future::poll_fn(|cx| match future.as_mut().poll(cx) {
         Poll::Ready(output) => Poll::Ready(Ok(output)),
         Poll::Pending => Pin::new(&mut timer).poll(cx).map(|()| Err(Error::TimedOut)),
@@ -59,15 +65,20 @@ impl Future for Sleep {
     fn poll(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<()> {
         let Some(at) = self.at else { return Poll::Pending };
         if Instant::now() >= at {
+            // A timer that has not had to wait would let a loop of such timers keep the thread.
+            if self.reactor.is_none() {
+                std::task::ready!(self.charge.poll(cx.waker()));
+            }
             self.cancel();
             return Poll::Ready(());
         }
-        let reactor = threads::current();
+        let reactor = threads::current(cx.waker());
         if !self.reactor.as_ref().is_some_and(|old| Arc::ptr_eq(old, &reactor)) {
             self.cancel();
         }
+        let waker = cx.waker().clone();
         let mut state = reactor.lock();
-        let earlier = state.timers.insert((at, self.id), cx.waker().clone());
+        let earlier = state.timers.insert((at, self.id), waker);
         if earlier.is_none() && state.timers.first_key_value().is_some_and(|(first, _)| first.1 == self.id) {
             reactor.rouse(state);
         } else {

@@ -133,11 +133,13 @@ fn a_call_that_is_never_polled_again_holds_up_no_other() {
 fn a_caller_that_gives_up_its_turn_passes_it_on() {
     let (client, mut server) = sleepy(Config::new().max_in_flight(1));
     let (_first, mut second, mut third) = (client.double(1), client.double(2), client.double(3));
-    let (next, after) = (Bell::lull(&mut second), Bell::lull(&mut third));
-    answer(&mut server);
-    assert_eq!((next.has_rung(), after.has_rung()), (true, false));
+    let after = Bell::lull(&mut third);
+    Bell::lull(&mut second);
     drop(second);
-    assert!(after.has_rung());
+    answer(&mut server);
+    assert!(!after.has_rung());
+    answer(&mut server);
+    assert_eq!((after.has_rung(), third.wait().unwrap()), (true, 6));
 }
 
 #[test]

@@ -122,7 +122,6 @@ fn a_parked_request_holds_up_none_of_a_million() {
 fn a_client_that_stops_reading_or_floods_harms_no_other() {
     let config = Config::new().capacity(256).max_in_flight(16);
     let [(deaf, first), (flooder, second), (polite, third)] = [(); 3].map(|()| channel_with::<Store>(config).unwrap());
-    let served = first.channel().monitor();
     Region::new(Memory::default()).serve(first).serve(second).serve(third).spawn();
     let unread: Vec<_> = (0..1000).map(|number| (deaf.double(number), std::thread::yield_now()).0).collect();
     let is_done = AtomicBool::new(false);
@@ -135,7 +134,7 @@ fn a_client_that_stops_reading_or_floods_harms_no_other() {
         (0..1000).for_each(|number| assert_eq!(polite.double(number).wait_timeout(LONG).unwrap(), 2 * number));
         is_done.store(true, SeqCst);
     });
-    assert!(served.stats().unwrap().received <= 16);
+    assert!(deaf.channel().stats().in_flight <= 16);
     (0..).zip(unread).for_each(|(number, mut call)| assert_eq!(call.wait().unwrap(), 2 * number));
 }
 

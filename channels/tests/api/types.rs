@@ -188,7 +188,7 @@ fn a_borrowing_struct_comes_back_as_its_twin() {
 fn a_template_holds_its_ops_stubs() {
     use udi_channels::__private::{BackendStub, DirectStub};
     let op = Types::meta_info().op(TypesServer::OPS_NUM, 2).unwrap();
-    assert!(op.backend_stub.unwrap().get::<BackendStub<TypesServer>>().is_some());
+    assert!(op.backend_stub.unwrap().get::<BackendStub<__TypesServer_shapes>>().is_some());
     assert!(op.direct_stub.unwrap().get::<DirectStub<__TypesServer_shapes>>().is_some());
     assert!(op.direct_stub.unwrap().get::<DirectStub<__TypesServer_numbers>>().is_none());
 }

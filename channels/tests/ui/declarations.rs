@@ -68,4 +68,12 @@ struct Forever {
     text: &'static str,
 }
 
+#[derive(Wire)]
+#[repr(u32)]
+#[r#repr(u8, align(4))]
+enum HiddenRepr {
+    First,
+    Second,
+}
+
 fn main() {}

@@ -14,7 +14,7 @@ use super::Plain;
 /// bytes they can outlive it, which is how a call that was never sent gives its arguments back.
 #[derive(Default)]
 pub struct Borrows<'a> {
-    slices: SmallVec<[Slice; 3]>,
+    slices: SmallVec<[Slice; 2]>,
     taken: usize,
     lifetime: PhantomData<fn(&'a ()) -> &'a ()>,
 }

@@ -1,11 +1,11 @@
 //! Requests and their answers, through the public API.
 
-use std::pin::Pin;
-use std::task::{Context, Poll, Waker};
+use std::task::Poll;
 
 use udi_channels::{Buf, Config, End, Error, Pool, channel, channel_with, metalanguage};
 
-use crate::{model, spawn};
+use crate::services::{Log, LogServer, refuse_one, serve_one};
+use crate::{model, poll_once, spawn};
 
 #[metalanguage]
 pub trait Echo {
@@ -63,7 +63,7 @@ fn completion_against_waker_change() {
         let (client, mut server) = channel::<Echo>();
         let mut call = client.echo(of_len(3));
         let thread = spawn(move || (answer(&mut server), server));
-        let echoed = match Pin::new(&mut call).poll(&mut Context::from_waker(Waker::noop())) {
+        let echoed = match poll_once(&mut call) {
             Poll::Ready(echoed) => echoed,
             Poll::Pending => call.wait(),
         };
@@ -93,5 +93,95 @@ fn two_callers_share_one_end() {
         answer(&mut server);
         answer(&mut server);
         callers.into_iter().for_each(|caller| caller.join().unwrap());
+    });
+}
+
+#[test]
+fn fast_answer_against_a_caller_going_to_sleep() {
+    model(3, || {
+        let (client, mut server) = channel::<Log>();
+        let mut call = client.ask(1);
+        let thread = spawn(move || {
+            serve_one(&mut server);
+            server
+        });
+        assert_eq!(call.wait().unwrap(), 1);
+        thread.join().unwrap();
+    });
+}
+
+#[test]
+fn a_caller_reads_for_another_that_sleeps() {
+    model(2, || {
+        let (client, mut server) = channel::<Log>();
+        let mut first = client.ask(1);
+        let sender = client.sender();
+        serve_one(&mut server);
+        let thread = spawn(move || {
+            let mut second = sender.ask(2);
+            serve_one(&mut server);
+            assert_eq!(second.wait().unwrap(), 2);
+            server
+        });
+        assert_eq!(first.wait().unwrap(), 1);
+        thread.join().unwrap();
+    });
+}
+
+const ONE_AT_A_TIME: Config = Config::new().max_in_flight(1);
+
+/// The second request must reach the server though neither is ever polled.
+fn unpolled_requests(end_first: fn(&mut End<LogServer>)) {
+    let (client, mut server) = channel_with::<Log>(ONE_AT_A_TIME).unwrap();
+    let _first = client.ask(1);
+    let thread = spawn(move || {
+        end_first(&mut server);
+        assert_eq!(serve_one(&mut server), 2);
+        server
+    });
+    let _second = client.ask(2);
+    thread.join().unwrap();
+}
+
+#[test]
+fn an_answer_sends_the_next_request() {
+    model(2, || unpolled_requests(|server| assert_eq!(serve_one(server), 1)));
+}
+
+#[test]
+fn a_refusal_sends_the_next_request() {
+    model(2, || unpolled_requests(refuse_one));
+}
+
+#[test]
+fn the_ring_is_read_again_after_the_queue_has_moved() {
+    model(2, || {
+        let (client, mut server) = channel_with::<Log>(ONE_AT_A_TIME).unwrap();
+        let _first = client.ask(1);
+        let mut second = client.ask(2);
+        let thread = spawn(move || {
+            refuse_one(&mut server);
+            refuse_one(&mut server);
+            server
+        });
+        assert!(matches!(second.wait(), Err(Error::Unanswered)));
+        thread.join().unwrap();
+    });
+}
+
+#[test]
+fn a_caller_that_reads_its_own_answer_sends_the_next_request() {
+    model(2, || {
+        let (client, mut server) = channel_with::<Log>(ONE_AT_A_TIME).unwrap();
+        let mut first = client.ask(1);
+        serve_one(&mut server);
+        let sender = client.sender();
+        let thread = spawn(move || {
+            let _second = sender.ask(2);
+            assert_eq!(serve_one(&mut server), 2);
+            server
+        });
+        assert_eq!(first.wait().unwrap(), 1);
+        thread.join().unwrap();
     });
 }

@@ -1,53 +1,80 @@
-//! The lock that favours one thread. Loom checks its exclusion through a shadow cell.
+//! The lock and the role, with and without a bias. Loom checks their exclusion through a shadow cell.
 
+use std::future::poll_fn;
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 
-use loom::sync::atomic::AtomicBool;
-use udi_channels::model_parts::Lock;
+use loom::sync::atomic::AtomicU8;
+use udi_channels::model_parts::{Driver, Lock, Role};
+use udi_channels::runtime::block_on;
 
 use crate::{model, spawn};
 
-#[test]
-fn favourite_against_newcomer() {
-    model(3, || {
-        let lock = Arc::new(Lock::new(0));
-        lock.with(|count| *count += 1).unwrap();
-        let other = lock.clone();
-        let thread = spawn(move || other.with(|count| *count += 1).unwrap());
-        lock.with(|count| *count += 1).unwrap();
-        thread.join().unwrap();
-        assert_eq!(lock.with(|count| *count), Some(3));
-    });
+/// Streaks that earn the bias at the first entry, and never.
+const BIASED: u32 = 1;
+const UNBIASED: u32 = 100;
+
+fn count_from_two_threads(streak: u32) {
+    let lock = Arc::new(Lock::new(0, streak));
+    lock.with(|count| *count += 1);
+    let other = lock.clone();
+    let thread = spawn(move || other.with(|count| *count += 1));
+    lock.with(|count| *count += 1);
+    thread.join().unwrap();
+    assert_eq!(lock.with(|count| *count), 3);
 }
 
 #[test]
-fn nesting_is_refused_while_being_deposed() {
-    model(3, || {
-        let lock = Arc::new(Lock::new(()));
-        let other = lock.clone();
-        let thread = spawn(move || other.with(|()| ()).unwrap());
-        assert_eq!(lock.with(|()| lock.with(|()| ())), Some(None));
-        thread.join().unwrap();
+fn two_threads_take_turns() {
+    model(3, || count_from_two_threads(UNBIASED));
+}
+
+#[test]
+fn owner_against_revoker() {
+    model(3, || count_from_two_threads(BIASED));
+}
+
+/// One thread makes a job and delegates it, while the other has the role for something else.
+fn delegate_to_the_holder(streak: u32) {
+    let role = Arc::new(Role::new(0, streak));
+    let jobs = Arc::new(AtomicU8::new(0));
+    let work = {
+        let jobs = jobs.clone();
+        move |done: &mut u8| *done = jobs.load(Relaxed)
+    };
+    role.try_with(|_| (), &work).unwrap();
+    let thread = spawn({
+        let role = role.clone();
+        let work = work.clone();
+        move || {
+            jobs.store(1, Relaxed);
+            role.delegate(work);
+        }
     });
+    role.try_with(|_| (), &work);
+    thread.join().unwrap();
+    assert_eq!(role.try_with(|done| *done, |_| ()), Some(1));
 }
 
 #[test]
 fn work_left_to_the_holder_is_done() {
-    fn settle(lock: &Lock<bool>, poked: &AtomicBool) {
-        while poked.load(Relaxed) && lock.try_with(|done| *done |= poked.swap(false, Relaxed)).is_some() {}
-    }
-    model(3, || {
-        let shared = Arc::new((Lock::new(false), AtomicBool::new(false)));
-        shared.0.with(|_| ()).unwrap();
-        let other = shared.clone();
-        let thread = spawn(move || {
-            other.1.swap(true, Relaxed);
-            settle(&other.0, &other.1);
-        });
-        shared.0.with(|_| ()).unwrap();
-        settle(&shared.0, &shared.1);
+    model(3, || delegate_to_the_holder(UNBIASED));
+}
+
+#[test]
+fn work_left_to_the_owner_is_done() {
+    model(3, || delegate_to_the_holder(BIASED));
+}
+
+#[test]
+fn a_region_that_stands_back_for_a_waiting_thread_is_woken() {
+    model(4, || {
+        let driver = Arc::new(Driver::new());
+        let outside = driver.clone();
+        let thread = spawn(move || outside.use_from_outside());
+        for _ in 0..2 {
+            block_on(poll_fn(|cx| driver.use_for_a_batch(cx.waker())));
+        }
         thread.join().unwrap();
-        assert_eq!(shared.0.with(|done| *done), Some(true));
     });
 }

@@ -3,32 +3,14 @@
 use std::future::poll_fn;
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
-use std::task::{Context, Poll, Waker};
+use std::task::Poll;
 
 use loom::sync::atomic::AtomicBool;
 use udi_channels::runtime::block_on;
-use udi_channels::{Region, channel, metalanguage};
+use udi_channels::{Config, Context, Region, channel, channel_with};
 
+use crate::services::{Cb, Listener, ListenerHandler, Log, Notes, answer_query};
 use crate::{model, spawn};
-
-#[metalanguage]
-pub trait Log {
-    fn note(number: u8);
-    fn count() -> usize;
-}
-
-#[derive(Default)]
-struct Notes(Vec<u8>);
-
-impl LogHandler for Notes {
-    fn note(&mut self, number: u8) {
-        self.0.push(number);
-    }
-
-    fn count(&mut self) -> usize {
-        self.0.len()
-    }
-}
 
 #[test]
 fn calls_against_going_idle() {
@@ -36,9 +18,9 @@ fn calls_against_going_idle() {
         let (client, server) = channel::<Log>();
         let thread = spawn(move || {
             client.note(1).wait().unwrap();
-            assert_eq!(client.count().wait().unwrap(), 1);
+            assert_eq!(client.ask(2).wait().unwrap(), 2);
         });
-        assert_eq!(block_on(Region::new(Notes::default()).serve(server)).unwrap().0, [1]);
+        assert_eq!(block_on(Region::new(Notes::default()).serve(server)).unwrap().0, [1, 2]);
         thread.join().unwrap();
     });
 }
@@ -71,17 +53,65 @@ fn a_wake_during_a_task_is_kept() {
 }
 
 #[test]
-fn a_direct_call_against_the_region_moving_thread() {
+fn with_against_a_handler() {
     model(2, || {
         let (client, server) = channel::<Log>();
-        let mut region = Box::pin(Region::new(Notes::default()).serve(server));
-        assert!(region.as_mut().poll(&mut Context::from_waker(Waker::noop())).is_pending());
+        let region = Region::new(Notes::default()).serve(server);
         let local = region.local().clone();
-        let thread = spawn(move || block_on(region).unwrap().0);
-        // A call inside a `with` must queue, and the next may not overtake it.
-        local.with(|_| client.note(1).wait().unwrap());
-        client.note(2).wait().unwrap();
-        drop(client);
-        assert_eq!(thread.join().unwrap(), [1, 2]);
+        let mut call = client.ask(1);
+        let thread = spawn(move || block_on(region).unwrap().0.len());
+        local.with(|notes| notes.0.push(2));
+        assert_eq!(call.wait().unwrap(), 1);
+        local.stop();
+        assert_eq!(thread.join().unwrap(), 2);
+    });
+}
+
+#[test]
+fn a_region_sends_the_request_that_its_answer_has_made_room_for() {
+    model(2, || {
+        let (client, server) = channel_with::<Log>(Config::new().max_in_flight(1)).unwrap();
+        let _first = client.ask(1);
+        let mut second = client.ask(2);
+        let region = Region::new(Notes::default()).serve(server).spawn();
+        assert_eq!(second.wait().unwrap(), 2);
+        region.local().stop();
+        assert_eq!(region.wait().unwrap().0, [1, 2]);
+    });
+}
+
+struct LatestNews(u8);
+
+impl ListenerHandler for LatestNews {
+    fn news_ind(&mut self, _: &mut Context<Self, Listener>, _: Cb, number: u8) {
+        self.0 = number;
+    }
+}
+
+#[test]
+fn an_answer_does_not_pass_an_earlier_call_to_the_region() {
+    model(2, || {
+        let (listener, mut source) = channel_with::<Listener>(Config::new().max_in_flight(1)).unwrap();
+        let sender = listener.sender();
+        let region = Region::new(LatestNews(0)).serve(listener);
+        let this = region.local().clone();
+        region.local().spawn(async move {
+            let first = sender.query_req(Cb);
+            // The region has to send this one, when it reads the first answer.
+            let second = sender.query_req(Cb);
+            first.await.unwrap();
+            let news = this.with(|latest| latest.0);
+            second.await.unwrap();
+            this.with(|latest| latest.0 = news);
+            this.stop();
+        });
+        let thread = spawn(move || {
+            source.news_ind(Cb, 1).try_send().unwrap();
+            answer_query(&mut source);
+            answer_query(&mut source);
+            source
+        });
+        assert_eq!(block_on(region).unwrap().0, 1);
+        thread.join().unwrap();
     });
 }

@@ -1,7 +1,7 @@
 //! The bare ring. Loom checks every access to a slot through its shadow cells.
 
 use loom::thread::yield_now;
-use udi_channels::model_parts::{Reader, Writer, ring};
+use udi_channels::model_parts::{Loan, Reader, Writer, ring};
 
 use crate::{model, spawn};
 
@@ -45,3 +45,41 @@ fn old_bytes_never_pass_for_a_commit() {
     // 0xb6 is the second lap's mark, and the first frame leaves it where that lap's second slot starts.
     model(3, || exchange(0, &[(128, 0xb6), (128, 2), (64, 3)]));
 }
+
+#[test]
+fn jump_to_a_larger_segment() {
+    model(3, || {
+        let (mut writer, mut reader) = ring(512, 0);
+        let thread = spawn(move || {
+            push(&mut writer, 128, 1);
+            push(&mut writer, 256, 2);
+        });
+        expect(&mut reader, 128, 1);
+        expect(&mut reader, 256, 2);
+        thread.join().unwrap();
+    });
+}
+
+#[test]
+fn a_slot_on_loan_is_not_written() {
+    model(3, || {
+        let (mut writer, mut reader) = ring(256, 0);
+        push(&mut writer, 128, 1);
+        push(&mut writer, 128, 2);
+        let loan = Sendable(reader.lend().unwrap());
+        let borrower = spawn(move || assert_eq!({ loan }.0.body(), [1; 120]));
+        expect(&mut reader, 128, 2);
+        while !writer.push(128, 3) {
+            reader.collect_loan();
+            yield_now();
+        }
+        borrower.join().unwrap();
+    });
+}
+
+/// In an end it is the reader that moves to another thread. To loom that is the same.
+struct Sendable(Loan);
+
+#[allow(unsafe_code)]
+// SAFETY: loom runs all its threads on one.
+unsafe impl Send for Sendable {}

@@ -36,7 +36,7 @@ pub(super) fn has_aborts(vector: &Vector) -> bool {
 
 fn call_enum(meta: &Meta, vector: &Vector) -> TokenStream {
     let (Vector { name, visibility, .. }, call, this) = (vector, vector.call(), call_type(meta, vector));
-    let (channel, tag) = (hidden("channel"), hidden("tag"));
+    let (delivery, responder) = (hidden("delivery"), hidden("responder"));
     let (mut variants, mut stubs) = (Vec::new(), Vec::new());
     for (op, is_request) in meta.handled(vector) {
         let (title, summary, names, packed, marker, reply) =
@@ -44,17 +44,16 @@ fn call_enum(meta: &Meta, vector: &Vector) -> TokenStream {
         let views = op.params.iter().map(|param| param.declared.view("'a"));
         let docs = names.iter().map(|name| format!("The op's `{}`.", text(name)));
         let field = is_request.then(|| quote!(#[doc = "The duty to answer."] reply: #reply,));
-        let value =
-            is_request.then(|| quote!(reply: #reply(::udi_channels::__private::Responder::new(#channel, #tag)),));
+        let value = is_request.then(|| quote!(reply: #reply(#responder),));
         variants.push(quote!(#summary #title { #(#[doc = #docs] #names: #views,)* #field }));
         stubs.push(quote! {
             impl ::udi_channels::__private::Received for #marker {
                 type Vector = #name;
 
                 #[inline(always)]
-                fn call<'a>(#packed: ::udi_channels::__private::View<'a, Self>, #channel: &::udi_channels::Channel, #tag: u32)
-                    -> <#name as ::udi_channels::OpsVector>::Call<'a>
-                {
+                #[allow(unused_variables)]
+                fn call(#delivery: ::udi_channels::__private::Delivery<'_, Self>) -> <#name as ::udi_channels::OpsVector>::Call<'_> {
+                    let ::udi_channels::__private::Delivery { args: #packed, responder: #responder } = #delivery;
                     #call::#title { #(#names,)* #value }
                 }
             }
@@ -97,17 +96,23 @@ fn handlers(meta: &Meta, vector: &Vector, is_async: bool) -> TokenStream {
     let doc = format!("The handlers of an end of type [`{name}`], anchored with a context `C`. They {doc}.");
     let mode = quote!(::udi_channels::__private::#mode);
     let bounds = quote!(__D: #this<__C>, __C: ::core::marker::Send + 'static #bound);
-    let (driver, cx, tag) = (hidden("driver"), hidden("cx"), hidden("tag"));
+    let [driver, cx, call, tag] = ["driver", "cx", "call", "tag"].map(hidden);
     let (mut methods, mut stubs) = (Vec::new(), Vec::new());
     for (op, is_request) in meta.handled(vector) {
-        let (marker, packed) = (vector.marker(op), op.packed());
+        let marker = vector.marker(op);
         let handler = Handler { meta, vector, op, is_request, trait_name: &this };
         let body = if is_async { handler.start() } else { handler.call() };
+        let unpack = handler.unpack();
+        let answers_at_once = !is_async && handler.returns();
         methods.push(handler.declaration(is_async));
         stubs.push(quote! {
             impl<#bounds> ::udi_channels::__private::Handled<__D, __C, #mode> for #marker {
+                const ANSWERS_AT_ONCE: bool = #answers_at_once;
+
                 #[inline(always)]
-                fn handle(#driver: &mut __D, #cx: &mut ::udi_channels::Context<'_, __D, #name, __C>, #packed: ::udi_channels::__private::View<'_, Self>, #tag: u32) {
+                #[allow(unused_variables)]
+                fn handle(#driver: &mut __D, #cx: &mut ::udi_channels::Context<'_, __D, #name, __C>, #call: ::udi_channels::__private::Delivery<'_, Self>, #tag: u32) {
+                    #unpack
                     #body
                 }
             }
@@ -183,9 +188,16 @@ impl Handler<'_> {
         quote!(#docs #head(#leading, #(#names: #types,)* #reply) #output #body)
     }
 
-    fn responder() -> TokenStream {
-        let (cx, tag) = (hidden("cx"), hidden("tag"));
-        quote!(::udi_channels::__private::Responder::new(#cx.channel(), #tag))
+    /// Takes apart the call that the op's stubs make.
+    fn unpack(&self) -> TokenStream {
+        let [call, reply] = ["call", "reply"].map(hidden);
+        let packed = self.op.packed();
+        let reply_type = self.vector.reply(self.op);
+        let wrap = self.is_request.then(|| quote!(let #reply = #reply_type(#reply);));
+        quote! {
+            let ::udi_channels::__private::Delivery { args: #packed, responder: #reply } = #call;
+            #wrap
+        }
     }
 
     /// Runs a plain handler.
@@ -195,8 +207,7 @@ impl Handler<'_> {
             (&op.name, op.names(), ["driver", "cx", "tag", "value", "reply"].map(hidden));
         let context = (op.style != Style::Bare).then(|| quote!(#cx,));
         if self.takes_reply() {
-            let (wrapper, responder) = (vector.reply(op), Self::responder());
-            return quote!(let #reply = #wrapper(#responder); <__D as #trait_name<__C>>::#name(#driver, #cx, #(#names,)* #reply));
+            return quote!(<__D as #trait_name<__C>>::#name(#driver, #cx, #(#names,)* #reply));
         }
         let call = quote!(<__D as #trait_name<__C>>::#name(#driver, #context #(#names),*));
         if self.returns() {
@@ -216,14 +227,13 @@ impl Handler<'_> {
         } else {
             quote!(#cx.__detach())
         };
-        let (wrapper, responder) = (vector.reply(op), Self::responder());
-        let last = self.takes_reply().then(|| quote!(#wrapper(#responder)));
+        let last = self.takes_reply().then(|| quote!(#reply));
         let answer = self.returns().then(|| {
             let send = send_returned(meta, vector, op, quote!(#future.await), |marker, answer| {
                 let lent = answer.params[0].declared.lent(&value);
                 quote!(#reply.send::<#marker>(#lent))
             });
-            quote!(let #reply = #responder; let #future = ::std::boxed::Box::pin(async move { #send });)
+            quote!(let #reply = #reply.0; let #future = ::std::boxed::Box::pin(async move { #send });)
         });
         let abortable = if op.flags & ABORTABLE != 0 {
             quote!(::core::option::Option::Some(#tag))

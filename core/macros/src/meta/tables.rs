@@ -47,7 +47,9 @@ pub(super) fn generate(meta: &Meta) -> TokenStream {
 
 fn impls(meta: &Meta, vector: &Vector) -> TokenStream {
     let (Vector { name, peer, number, .. }, sender, call) = (vector, vector.sender(), call_type(meta, vector));
-    let stubs = rows(meta, vector, |marker| quote!(::core::option::Option::Some(__udi::backend_stub::<#marker>)));
+    let receivers = rows(meta, vector, |marker| quote!(::core::option::Option::Some(__udi::receive::<#marker>)));
+    let sent = meta.peer(vector);
+    let makes_requests = sent.ops.iter().any(|op| meta.kind(sent, op) == Kind::Request);
     let aborted = has_aborts(vector).then(|| vector.call()).map(|call| {
         quote!(fn aborted<'a>(request: ::udi_channels::RequestId) -> ::core::option::Option<Self::Call<'a>> {
             ::core::option::Option::Some(#call::OpAborted(request))
@@ -71,7 +73,8 @@ fn impls(meta: &Meta, vector: &Vector) -> TokenStream {
             type Sender = #sender;
             type Call<'a> = #call;
             const OPS_NUM: u8 = #number;
-            const STUBS: &'static [::core::option::Option<__udi::BackendStub<Self>>] = &[#stubs];
+            const RECEIVERS: &'static [::core::option::Option<__udi::Receiver<Self>>] = &[#receivers];
+            const MAKES_REQUESTS: bool = #makes_requests;
 
             fn meta_info() -> &'static __template::MetaInfo {
                 &__META
@@ -113,11 +116,11 @@ fn template(meta: &Meta, vector: &Vector, op: &Op) -> TokenStream {
             meta.link(vector, link).map_or((0, 0), |(_, vec_idx)| (meta.peer(vector).number, vec_idx));
         quote!((#ops_num, #vec_idx))
     });
-    let (marker, side) = (vector.marker(op), &vector.name);
+    let marker = vector.marker(op);
     let stubs = (meta.kind(vector, op) != Kind::Reply).then(|| {
         quote! {
             op.direct_stub = ::core::option::Option::Some(__template::Stub::new(const { &(__udi::direct_stub::<#marker> as __udi::DirectStub<#marker>) }));
-            op.backend_stub = ::core::option::Option::Some(__template::Stub::new(const { &(__udi::backend_stub::<#marker> as __udi::BackendStub<#side>) }));
+            op.backend_stub = ::core::option::Option::Some(__template::Stub::new(const { &(__udi::backend_stub::<#marker> as __udi::BackendStub<#marker>) }));
         }
     });
     quote!({

@@ -1,0 +1,35 @@
+//! Ends that send and receive whole frames, and keep no table of requests.
+
+use udi_core::frame::Kind;
+
+use super::{Endpoint, Frame, IfFull};
+use crate::error::Error;
+use crate::protocol::{Accepted, Credit, Receiver};
+
+impl Endpoint {
+    /// Gives answers to the end's reader from now on, who keeps track of requests itself.
+    pub(crate) fn make_raw(&self, receiver: Receiver) {
+        let reading = self.read_patiently();
+        self.start_counting(reading.as_ref().map_or(0, |reading| reading.stored_requests()));
+        self.change(|state| state.life.hand_to(receiver));
+    }
+
+    /// Sends a frame as it is. After an error its handles are still in it.
+    pub(crate) fn send_frame(&self, mut frame: Frame<'_>, if_full: IfFull) -> Result<(), Error> {
+        let header = frame.header;
+        let mut send_work = |kind| self.send_work(header, &mut frame, kind, if_full).map(drop);
+        match header.kind {
+            Kind::OneWay => send_work(Accepted::Post),
+            Kind::Spawn => send_work(Accepted::Spawn),
+            Kind::Request => {
+                self.count(Credit::send_request).inspect_err(|_| self.break_batch())?;
+                send_work(Accepted::Request(header.tag)).inspect_err(|_| _ = self.count(Credit::receive_answer))
+            }
+            Kind::Reply | Kind::Refusal => {
+                self.count(Credit::send_answer)?;
+                self.send_answer(header, &mut frame).inspect_err(|_| _ = self.count(Credit::answer_not_sent))
+            }
+            _ => self.send_urgent(header, &mut frame),
+        }
+    }
+}

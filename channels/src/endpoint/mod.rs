@@ -1,0 +1,200 @@
+//! One end of a channel, without types: two rings, and the rules for using them.
+//!
+//! An endpoint has no thread. Whoever needs something done, or makes it possible, does it. Read this
+//! page before you change any file here; the rules themselves are plain data in `protocol`.
+//!
+//! # Its parts
+//! | Part | Guarded by | Holds |
+//! |---|---|---|
+//! | the sending half (`write`) | the *writer* role | the outgoing ring's producer |
+//! | the receiving half (`read`) | the *reader* role | the incoming ring's consumer, and the inbox |
+//! | the state (`state`) | a short lock | the queue and table of calls, the lifecycle, offers, wakers |
+//!
+//! The fast paths look at [`Status`], a copy of the state in a few bits that is rewritten under the
+//! lock whenever the state changes. It decides only which path is taken.
+//!
+//! # Lock order, and what may run where
+//! The order is reader, writer, state. Only the state's lock is ever waited for. Nothing runs under
+//! it but `protocol`: wakers and packets are handed out, and woken or dropped afterwards.
+//!
+//! A role may be held for long, so a thread that finds one taken leaves its work to the holder: a
+//! frame goes into the queue, or a read is asked for. **Whoever gives up a role must then look
+//! whether it is wanted**, which the guards `Writing` and [`Reading`] do when dropped.
+//!
+//! A `_with` closure runs under the writer role, and later frames queue behind it, as they would
+//! behind its slot. A `recv` or `read` closure runs under no role: it gets a [`Parcel`], which is a
+//! copy or a slot on loan, while others read on. A region keeps the reader role while its handlers run, because
+//! on its ends an answer must not pass the calls before it.
+//!
+//! # Sending (`write`, `queue`)
+//! A frame goes straight into the ring if the queue is empty, the writer is free and there is room.
+//! Otherwise it is marshalled into a [`Packet`] and queued. Whoever frees room, brings an answer or
+//! gives up the writer role then *flushes*: it writes what it can, and wakes those it has served.
+//!
+//! ```text
+//! request:  Queued -> InFlight -> Answered     or Orphaned, if its future is dropped in flight
+//! one-way:  Queued -> Sent                     or Invited, if it is last in line
+//! either:   Queued -> Unsent                   if the channel ends, or its future takes it out
+//! ```
+//!
+//! # Receiving (`read`, `receive`, `watch`)
+//! A caller reads the ring for its own answer, and hands other callers theirs on the way. Calls that
+//! it meets go to the inbox, which puts the ring on *hold*: the peer then sends only urgent frames.
+//!
+//! Once a caller sleeps, the endpoint *listens*: while `is_listening` is set, either the ring's
+//! signal is armed or a read is under way or asked for. The thread that commits a frame then does the
+//! reading, so no future depends on another being polled. A peer in this process goes one better, and
+//! hands a sleeper its answer without the ring (`answer`).
+//!
+//! # The end of a channel (`close`)
+//! The two directions end separately, and neither ever goes back.
+//!
+//! ```text
+//! this end:  Open -> HungUp or Closed     queued futures fail; a `Close` follows what was accepted
+//! inbound:   Open -> Ended                the peer's `Close` is read; requests in flight fail
+//!            Open -> Cut -> Ended         the transport has died; the ring is read to its end first
+//! receiver:  ByHand -> Region, Raw, Forwarder or Nobody
+//! ```
+//!
+//! An end that closes also sets its incoming ring's `abandoned` word, so that the peer stops
+//! sending before it has read the `Close`.
+
+mod answer;
+mod channel;
+mod close;
+mod frames;
+mod greeting;
+mod host;
+mod packet;
+#[allow(unsafe_code)]
+mod pair;
+mod queue;
+mod read;
+mod receive;
+mod requests;
+mod spawn;
+mod state;
+mod transport;
+mod watch;
+mod write;
+
+use std::any::Any;
+use std::sync::{Arc, OnceLock};
+
+pub use channel::{Channel, ChannelId, LooseEnd, Monitor, RequestId, Stats};
+pub(crate) use host::{Direct, DirectCounters, Host, Inside, Nesting, ROAMING, note_roaming_here};
+pub use packet::{Frame, Handle};
+pub(crate) use packet::{Handles, Packet, Payload};
+pub(crate) use pair::{EndpointRef, WeakEndpoint};
+pub(crate) use queue::{Departure, IfFull};
+pub(crate) use read::{Arrival, Detach, Parcel, Reading, Step};
+pub(crate) use requests::{Answer, Expected, Opened, Pending};
+use state::{State, Status};
+pub(crate) use transport::{Preserved, Transport};
+
+use crate::config::Config;
+use crate::protocol::Schema;
+use crate::ring::{Consumer, Producer, Ring};
+use crate::runtime::spin::Spinner;
+use crate::sys::{AtomicU32, Hint, Lock, OwnLine};
+
+/// The fields are in the order of their use: those that every call reads and none writes, then one
+/// group of cache lines for each party that writes, then the rest.
+#[repr(C, align(64))]
+pub(crate) struct Endpoint {
+    status: AtomicU32,
+    out: Arc<Ring>,
+    inward: Arc<Ring>,
+    /// What the peer has told this end about itself.
+    peer_hints: host::PeerHints,
+    kin: pair::Kin,
+    transport: Option<Arc<dyn Transport>>,
+    /// The region that serves this end.
+    host: OnceLock<Arc<dyn Host>>,
+    pub(crate) config: Config,
+
+    sending: OwnLine<write::SendingHalf>,
+    receiving: OwnLine<read::ReceivingHalf>,
+    state: OwnLine<Lock<State>>,
+    /// Counts the answers that were put in the table, so that a spinning caller need not lock it.
+    deliveries: Hint,
+    answer_spinner: Spinner,
+    room_spinner: Spinner,
+    direct: OwnLine<DirectCounters>,
+
+    pub(crate) id: u64,
+    schema: OnceLock<Schema>,
+    /// What the far side of this end's transport takes.
+    limits: transport::Limits,
+    refused: Hint,
+    /// If the endpoint only stands in for an end that a transport has made, what that must pass.
+    #[cfg_attr(not(udi_linux), allow(dead_code))]
+    pub(crate) stands_for: OnceLock<Box<dyn Any + Send + Sync>>,
+}
+
+/// The rings of one endpoint.
+pub(crate) struct Rings {
+    pub(crate) producer: Producer<Option<Handle>>,
+    pub(crate) consumer: Consumer<Option<Handle>>,
+}
+
+impl Endpoint {
+    fn new(rings: Rings, config: Config, kin: pair::Kin, transport: Option<Arc<dyn Transport>>) -> Self {
+        Self {
+            status: AtomicU32::new(0),
+            out: rings.producer.ring().clone(),
+            inward: rings.consumer.ring().clone(),
+            peer_hints: host::PeerHints::new(transport.is_some()),
+            kin,
+            host: OnceLock::new(),
+            config,
+            sending: OwnLine(write::SendingHalf::new(rings.producer)),
+            receiving: OwnLine(read::ReceivingHalf::new(rings.consumer, config, transport.is_some())),
+            transport,
+            state: OwnLine(Lock::new(State::new(config))),
+            deliveries: Hint::new(0),
+            answer_spinner: Spinner::new(config.wait),
+            room_spinner: Spinner::new(config.wait),
+            direct: OwnLine::default(),
+            id: crate::sys::unique(),
+            schema: OnceLock::new(),
+            limits: transport::Limits::default(),
+            refused: Hint::new(0),
+            stands_for: OnceLock::new(),
+        }
+    }
+
+    /// Each way for a frame to travel has its own counters, which need no read-modify-write.
+    pub(crate) fn stats(&self) -> Stats {
+        let mut stats = Stats { refused: self.refused.get(), ..Stats::default() };
+        self.sending.count(&mut stats);
+        self.receiving.count(&mut stats);
+        self.direct.count_as_handler(&mut stats);
+        let state = self.state.lock();
+        stats.in_flight = state.calls.in_flight();
+        stats.received += state.handed_over.frames;
+        stats.received_bytes += state.handed_over.bytes;
+        drop(state);
+        if let Some(peer) = self.peer() {
+            peer.direct.count_as_caller(&mut stats);
+            let handed_over = peer.state.lock().handed_over;
+            stats.sent += handed_over.frames;
+            stats.sent_bytes += handed_over.bytes;
+        }
+        stats
+    }
+
+    /// Sends the call in `frame` to `tracing`.
+    #[cold]
+    fn tap(&self, _direction: &'static str, _frame: &[u8]) {
+        #[cfg(feature = "tracing")]
+        if let Some(schema) = self.schema.get() {
+            let channel = self.id;
+            let direction = _direction;
+            match udi_core::mei::Call::read(schema.meta, _frame, udi_core::Abi::HOST) {
+                Ok(call) => tracing::debug!(target: "udi::tap", channel, direction, tag = call.header.tag, "{call}"),
+                Err(error) => tracing::warn!(target: "udi::tap", channel, direction, "{error}"),
+            }
+        }
+    }
+}

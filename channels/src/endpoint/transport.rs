@@ -1,0 +1,104 @@
+//! What an endpoint needs from whatever carries its handles out of the process.
+
+use std::task::Waker;
+
+use udi_core::frame::{Header, Size};
+
+use super::{Endpoint, Handle, Handles, LooseEnd};
+use crate::config::Config;
+use crate::error::Error;
+use crate::protocol::Credit;
+use crate::ring::LINE;
+use crate::sys::Hint;
+
+/// Carries handles to another process, which cannot take them as they are.
+#[cfg_attr(not(udi_linux), allow(dead_code))]
+pub(crate) trait Transport: Send + Sync {
+    /// Whether the peer has to empty the ring before more handles are sent.
+    fn is_congested(&self, is_drained: &dyn Fn() -> bool) -> bool;
+    fn export(&self, handle: Handle, preserve: &dyn Fn() -> bool, line: &mut [u8; LINE]) -> Result<(), Error>;
+    fn import(&self, lines: &[[u8; LINE]], is_answer: bool, handles: &mut Handles) -> Result<(), Error>;
+    /// Lets go of all that the peer has passed and no call has claimed.
+    fn stop_importing(&self);
+    /// Makes a channel of the same kind. The second end can only be exported.
+    fn pair(&self, config: Config) -> Result<(LooseEnd, LooseEnd), Error>;
+    /// Has this thread's reactor wake `waker` at the doorbell, if it can.
+    fn watch(&self, waker: &Waker) -> bool;
+    /// Ends the connection at once.
+    fn hang_up(&self);
+}
+
+/// What may be sent from an end whose calls leave the process, by its own transport or by a
+/// forwarder that holds its peer. A call that races with a change is checked again on its way out.
+#[derive(Default)]
+pub(super) struct Limits {
+    /// The most bytes of buffers in one call, or 0 while calls stay in this process.
+    max_buffer: Hint,
+    /// 1 if they go to another machine.
+    is_link: Hint,
+}
+
+impl Limits {
+    pub(super) fn check(&self, size: &Size) -> Result<(), Error> {
+        let limit = self.max_buffer.get() as usize;
+        if limit != 0 && size.buffer_bytes > limit {
+            return Err(Error::TooLarge { size: size.buffer_bytes, limit });
+        }
+        if limit != 0 && size.has_busy_end {
+            return Err(Error::Invalid("an end that has senders or unanswered requests cannot leave the process"));
+        }
+        if size.has_descriptor && self.is_link.get() != 0 {
+            return Err(Error::Invalid("a file descriptor cannot be sent to another machine"));
+        }
+        Ok(())
+    }
+
+    pub(super) fn copy_from(&self, other: &Self) {
+        self.max_buffer.set(other.max_buffer.get());
+        self.is_link.set(other.is_link.get());
+    }
+}
+
+/// A set of handle numbers.
+pub(crate) struct Preserved([u64; 4]);
+
+impl Preserved {
+    pub(crate) fn contains(&self, handle: usize) -> bool {
+        self.0[handle / 64] >> (handle % 64) & 1 != 0
+    }
+}
+
+impl Endpoint {
+    /// Notes that this end's calls leave the process, for one that takes `max_buffer` bytes of buffers in each.
+    pub(crate) fn set_destination(&self, max_buffer: usize, is_link: bool) {
+        self.limits.max_buffer.set(max_buffer as u64);
+        self.limits.is_link.set(is_link.into());
+    }
+
+    /// Holds the peer to the limit on requests in flight, rather than trust it to keep that.
+    #[cfg(udi_linux)]
+    pub(crate) fn distrust(&self) {
+        self.change(|state| state.credit = Some(Credit::new(self.config.max_in_flight)));
+    }
+
+    /// Counts requests from now on, of which `owed` have been received already.
+    pub(super) fn start_counting(&self, owed: usize) {
+        let mut credit = Credit::new(self.config.max_in_flight);
+        credit.start(owed);
+        self.change(|state| _ = state.credit.get_or_insert(credit));
+    }
+
+    /// Which of a frame's buffers must keep their contents.
+    pub(crate) fn preserved(&self, header: Header, body: &[u8]) -> Preserved {
+        let mut preserved = Preserved([u64::MAX; 4]);
+        if let Some(op) = self.any_schema().and_then(|schema| schema.meta.op(header.ops_num, header.vec_idx).ok()) {
+            // In a malformed frame the remaining buffers are kept, and its receiver reports it.
+            let _ = udi_core::mei::unpreserved(op, body, |handle| {
+                if let Some(word) = preserved.0.get_mut(handle / 64) {
+                    *word &= !(1 << (handle % 64));
+                }
+            });
+        }
+        preserved
+    }
+}

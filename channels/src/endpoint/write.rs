@@ -1,0 +1,382 @@
+//! The sending half: writing one frame into the ring, and waking the peer for it.
+
+use std::cell::LazyCell;
+
+use udi_core::Abi;
+use udi_core::frame::{FrameError, Header, Size};
+
+use super::packet::ClearOnDrop;
+use super::{Endpoint, Handle, Handles, Packet, Payload, Stats, Status};
+use crate::error::Error;
+use crate::protocol::Room;
+use crate::ring::{LINE, Priority, Producer, Reservation, Shortage, slot_len};
+use crate::sys::Ordering::{Acquire, Relaxed};
+use crate::sys::{AtomicU64, Hint, OnDrop, Role, RoleGuard, is_this_thread, thread_id};
+
+#[repr(C)]
+pub(super) struct SendingHalf {
+    /// The producer's position, for those who do not hold the role.
+    position: AtomicU64,
+    sent: Hint,
+    sent_bytes: Hint,
+    /// Changes whenever an answer skips the ring.
+    pub(super) handed: Hint,
+    /// The thread that is inside [`Endpoint::batch`], or 0.
+    batcher: Hint,
+    writer: Role<Writer>,
+}
+
+#[repr(C)]
+pub(super) struct Writer {
+    producer: Producer<Option<Handle>>,
+    /// Where a frame's handles are gathered. It is empty between frames.
+    handles: Handles,
+}
+
+/// The writer role. Giving it up does the flushing that others have left to its holder.
+struct Writing<'a> {
+    writer: RoleGuard<'a, Writer>,
+    /// Dropped after the role.
+    _after: AfterWriting<'a>,
+}
+
+struct AfterWriting<'a>(&'a Endpoint);
+
+impl Drop for AfterWriting<'_> {
+    #[inline(always)]
+    fn drop(&mut self) {
+        if self.0.sending.writer.is_wanted() {
+            self.0.serve_flushes(); // weaken: left-flush
+        }
+    }
+}
+
+/// What came of trying to write a frame.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(super) enum Attempt {
+    Written,
+    /// With [`Room::Enough`], it is only the queue or another writer that is in the way.
+    Stopped(Room),
+}
+
+impl SendingHalf {
+    pub(super) fn new(producer: Producer<Option<Handle>>) -> Self {
+        Self {
+            position: AtomicU64::new(producer.position()),
+            sent: Hint::new(0),
+            sent_bytes: Hint::new(0),
+            handed: Hint::new(0),
+            batcher: Hint::new(0),
+            writer: Role::new(Writer { producer, handles: Vec::new() }),
+        }
+    }
+
+    pub(super) fn count(&self, stats: &mut Stats) {
+        stats.sent += self.sent.get();
+        stats.sent_bytes += self.sent_bytes.get();
+    }
+
+    #[inline(always)]
+    fn note_written(&self, producer: &Producer<Option<Handle>>, header: Header, len: usize) {
+        self.position.store(producer.position(), Relaxed);
+        if header.kind.is_op() {
+            self.sent.add(1);
+            self.sent_bytes.add(len);
+        }
+    }
+}
+
+impl Endpoint {
+    #[inline(always)]
+    fn writing<'a>(&'a self, writer: RoleGuard<'a, Writer>) -> Writing<'a> {
+        Writing { writer, _after: AfterWriting(self) }
+    }
+
+    /// The fast path: a healthy channel with nothing queued, away from the ring's edges.
+    ///
+    /// It gives `None` and does nothing otherwise. The slow path then does the same work, so nothing
+    /// here decides what happens to a call, only how soon.
+    #[inline(always)]
+    pub(crate) fn send_fast(&self, header: Header, payload: &mut impl Payload) -> Option<Result<(), Error>> {
+        let size = payload.size().ok()?;
+        let mut writing = self.writing(self.sending.writer.try_take()?);
+        if self.is(Status::SLOW_TO_WRITE) || self.out.abandoned.load(Relaxed) != 0 {
+            return None;
+        }
+        let Writer { producer, handles } = &mut *writing.writer;
+        if size.handles == 0 {
+            let mut slot = producer.reserve_fast(size.bytes, 0)?;
+            if let Err(error) = payload.write(header, slot.body(), &mut ()) {
+                return Some(Err(error.into()));
+            }
+            slot.commit([header.vec_idx, header.kind as u8]);
+        } else {
+            if payload.may_carry_ends() || self.limits.check(&size).is_err() || self.is_congested(producer) {
+                return None;
+            }
+            let slot = producer.reserve_fast(size.bytes, size.handles as u8)?;
+            if let Err(error) = self.fill(slot, header, &size, payload, handles) {
+                return Some(Err(error));
+            }
+        }
+        self.sending.note_written(producer, header, size.bytes);
+        drop(writing);
+        self.notify_frames();
+        Some(Ok(()))
+    }
+
+    /// Writes a frame that has been [`admit`](Self::admit)ted, unless something is in its way.
+    pub(super) fn attempt(
+        &self,
+        header: Header,
+        size: &Size,
+        payload: &mut dyn Payload,
+        priority: Priority,
+    ) -> Result<Attempt, Error> {
+        let Some(writer) = self.sending.writer.take_soon() else {
+            if priority == Priority::Work {
+                self.refuse_nested()?;
+            }
+            return Ok(Attempt::Stopped(Room::Enough));
+        };
+        let mut writing = self.writing(writer);
+        // Nothing may follow a `Close`, which is written under this role.
+        if self.is(Status::QUEUED | Status::OVER) {
+            return Ok(Attempt::Stopped(Room::Enough));
+        }
+        let attempt = self.write(&mut writing.writer, header, size, payload, priority);
+        drop(writing);
+        if let Ok(Attempt::Written) = attempt {
+            self.notify_frames();
+        }
+        attempt
+    }
+
+    /// Refuses a call from the closure that fills another. It could go out only once that has returned.
+    pub(super) fn refuse_nested(&self) -> Result<(), Error> {
+        if self.sending.writer.is_held_here() { Err(Error::REENTERED) } else { Ok(()) }
+    }
+
+    /// Measures a frame, and checks that it could be sent if there were room.
+    pub(super) fn admit(&self, header: Header, payload: &mut dyn Payload) -> Result<Size, Error> {
+        let size = payload.size()?;
+        if self.is_closed() {
+            return Err(self.cause());
+        }
+        if header.kind.is_op() && self.peer_lacks(header.vec_idx) {
+            return Err(Error::NotSupported);
+        }
+        if slot_len(size.bytes, size.handles) > self.out.max_slot() {
+            return Err(Error::TooLarge { size: size.bytes + size.handles * LINE, limit: self.out.max_slot() });
+        }
+        if size.handles != 0 {
+            self.limits.check(&size)?;
+            if payload.may_carry_ends() {
+                self.refuse_own_ends(header, size.bytes, payload)?;
+            }
+        }
+        Ok(size)
+    }
+
+    /// An end in its own channel would keep that open with nobody left to read it. Only a
+    /// marshalled call shows which ends it has.
+    fn refuse_own_ends(&self, header: Header, len: usize, payload: &mut dyn Payload) -> Result<(), Error> {
+        let packet = payload.pack(header, len)?;
+        let is_own = |handle: &Option<Handle>| {
+            let Some(Handle::End(end)) = handle else { return false };
+            [Some(self), self.peer()].into_iter().flatten().any(|own| own.id == end.endpoint().id)
+        };
+        let has_own = packet.handles().iter().any(is_own);
+        payload.unpack(packet);
+        if has_own { Err(Error::Invalid("an end cannot be sent through its own channel")) } else { Ok(()) }
+    }
+
+    fn is_congested(&self, producer: &Producer<Option<Handle>>) -> bool {
+        self.transport.as_ref().is_some_and(|transport| transport.is_congested(&|| producer.is_empty()))
+    }
+
+    /// Whether the ring would take `packet`. If it is broken it does, so that writing reports that.
+    pub(super) fn room_for(&self, writer: &mut Writer, packet: &Packet, priority: Priority) -> Room {
+        let handles = packet.handles().len();
+        if handles != 0 && self.is_congested(&writer.producer) {
+            return Room::Full;
+        }
+        match writer.producer.reserve(packet.bytes().len(), handles as u8, priority) {
+            Ok(_) | Err(Shortage::Failed(_)) => Room::Enough,
+            Err(Shortage::Full) => Room::Full,
+            Err(Shortage::Held) => Room::Held,
+        }
+    }
+
+    /// Writes a frame if there is room. The caller notifies the peer, once it has given up the role.
+    pub(super) fn write(
+        &self,
+        writer: &mut Writer,
+        header: Header,
+        size: &Size,
+        payload: &mut dyn Payload,
+        priority: Priority,
+    ) -> Result<Attempt, Error> {
+        let Writer { producer, handles } = writer;
+        if size.handles != 0 && self.is_congested(producer) {
+            return Ok(Attempt::Stopped(Room::Full));
+        }
+        match producer.reserve(size.bytes, size.handles as u8, priority) {
+            Ok(slot) => self.fill(slot, header, size, payload, handles)?,
+            Err(Shortage::Full) => return Ok(Attempt::Stopped(Room::Full)),
+            Err(Shortage::Held) => return Ok(Attempt::Stopped(Room::Held)),
+            Err(Shortage::Failed(error @ Error::Protocol(_))) => return Err(self.fail(error)),
+            Err(Shortage::Failed(error)) => return Err(error),
+        }
+        self.sending.note_written(producer, header, size.bytes);
+        Ok(Attempt::Written)
+    }
+
+    #[inline(always)]
+    fn fill(
+        &self,
+        mut slot: Reservation<'_, Option<Handle>>,
+        header: Header,
+        size: &Size,
+        payload: &mut (impl Payload + ?Sized),
+        handles: &mut Handles,
+    ) -> Result<(), Error> {
+        let handles = ClearOnDrop(handles);
+        payload.write(header, slot.body(), handles.0)?;
+        self.commit(slot, header, size, handles.0)
+    }
+
+    #[inline(never)]
+    fn commit(
+        &self,
+        mut slot: Reservation<'_, Option<Handle>>,
+        mut header: Header,
+        size: &Size,
+        handles: &mut Handles,
+    ) -> Result<(), Error> {
+        if handles.len() != size.handles {
+            return Err(FrameError::BadHandle { at: 0 }.into());
+        }
+        if self.is(Status::TAPPED) && header.kind.is_op() {
+            header.len = size.bytes as u32;
+            header.handles = size.handles as u8;
+            self.tap("send", &[&header.first_word(Abi::HOST), &*slot.body()].concat());
+        }
+        let detail = [header.vec_idx, header.kind as u8];
+        let Some(transport) = &self.transport else {
+            slot.commit_with(detail, handles);
+            return Ok(());
+        };
+        if !handles.is_empty() {
+            let (body, lines) = slot.split();
+            // Buffers that are lent need no rule, so it is worked out only on demand.
+            let preserved = LazyCell::new(|| self.preserved(header, body));
+            for (index, (handle, line)) in handles.drain(..).flatten().zip(lines).enumerate() {
+                // Earlier handles are already on their way, so after an error the channel cannot go on.
+                transport.export(handle, &|| preserved.contains(index), line).map_err(|error| self.fail(error))?;
+            }
+        }
+        slot.commit(detail);
+        Ok(())
+    }
+
+    /// Has the queue moved on: by this thread, or by the one that is writing.
+    pub(super) fn flush(&self) {
+        self.sending.writer.delegate(|writer| self.flush_with(writer));
+    }
+
+    #[cold]
+    fn serve_flushes(&self) {
+        self.sending.writer.serve(|writer| self.flush_with(writer));
+    }
+
+    /// Has one more flush follow the one that this thread is doing.
+    pub(super) fn flush_again(&self) {
+        self.sending.writer.request_again();
+    }
+
+    /// Whether the peer has dealt with every frame that this thread has sent.
+    #[inline]
+    pub(super) fn is_drained(&self) -> bool {
+        !self.is(Status::QUEUED) && self.is_ring_drained()
+    }
+
+    #[inline]
+    pub(super) fn is_ring_drained(&self) -> bool {
+        self.out.is_drained_to(self.written_to())
+    }
+
+    /// The ring's position after the last frame.
+    #[inline]
+    pub(super) fn written_to(&self) -> u64 {
+        self.sending.position.load(Relaxed)
+    }
+
+    /// A number that changes whenever this end sends a call or an answer.
+    #[inline]
+    pub(crate) fn written(&self) -> u64 {
+        self.sending.sent.get() + self.sending.handed.get()
+    }
+
+    /// Lets the outgoing ring give back the memory of a burst.
+    pub(super) fn shrink_ring(&self) {
+        if self.is_drained()
+            && let Some(writer) = self.sending.writer.try_take()
+        {
+            self.writing(writer).writer.producer.shrink();
+        }
+    }
+
+    /// Whether the peer has closed, though its `Close` may not have been read.
+    #[inline]
+    pub(super) fn is_abandoned(&self) -> bool {
+        self.out.abandoned.load(Acquire) != 0
+    }
+
+    #[inline(always)]
+    pub(super) fn notify_frames(&self) {
+        if !self.out.frames.is_polled() {
+            self.notify_unless_batched();
+        }
+    }
+
+    #[inline(never)]
+    fn notify_unless_batched(&self) {
+        if !self.is_batching() {
+            self.wake_peer();
+        }
+    }
+
+    pub(super) fn wake_peer(&self) {
+        if self.out.frames.notify()
+            && let Some(peer) = self.peer()
+        {
+            peer.on_frames();
+        }
+    }
+
+    /// Runs `code`, and turns its notifications into one at the end. One thread at a time gets to
+    /// do that, and the others notify as ever.
+    pub(crate) fn batch<T>(&self, code: impl FnOnce() -> T) -> T {
+        let is_batcher = self.sending.batcher.replace_if(0, thread_id());
+        let _end = OnDrop(|| {
+            if is_batcher {
+                self.sending.batcher.set(0);
+                self.notify_frames(); // weaken: batch-end
+            }
+        });
+        code()
+    }
+
+    #[inline]
+    pub(super) fn is_batching(&self) -> bool {
+        is_this_thread(self.sending.batcher.get())
+    }
+
+    /// Wakes the peer for a batch so far. Call it wherever the caller may go on to wait for the peer.
+    pub(crate) fn break_batch(&self) {
+        if self.is_batching() {
+            self.wake_peer(); // weaken: batch-break
+        }
+    }
+}

@@ -1,0 +1,159 @@
+//! Ends that are held on someone else's behalf, and the one loop that passes their frames on.
+
+use std::task::Waker;
+
+use udi_core::frame::Kind;
+
+use crate::endpoint::{Channel, Endpoint, Frame, IfFull, LooseEnd, Packet, Reading, Step};
+use crate::error::Error;
+use crate::protocol::Receiver;
+use crate::runtime::waiters::Ticket;
+
+/// How many frames are passed on before other work gets a turn.
+const BATCH: usize = 256;
+
+/// An end that has left the process. Its frames go to and from whoever has it now.
+pub(crate) struct Forwarder {
+    end: LooseEnd,
+    /// Frames that the end had already taken in, and that its new holder must get first, the last one first.
+    backlog: Vec<Packet>,
+    /// Whether the end had a type, and so checks its new holder's hello itself.
+    checks_hello: bool,
+    /// Its place among those who wait for its queue to empty.
+    ticket: Ticket,
+}
+
+/// What an [`Outlet`] takes at present.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Appetite {
+    Everything,
+    /// Only what answers or ends a call. The outlet wakes the task when that changes.
+    NoNewWork,
+    /// Nothing, until the task has done something else.
+    Nothing,
+}
+
+/// Where a forwarder's frames go.
+pub(crate) trait Outlet {
+    fn appetite(&mut self) -> Appetite;
+    /// Takes a frame that was read from `from`. An error ends the channel.
+    fn take(&mut self, from: &Endpoint, frame: Frame<'_>) -> Result<(), Error>;
+}
+
+/// How [`Forwarder::pump`] has left things.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Pumped {
+    /// The waker is woken when there is more.
+    Armed,
+    /// There may be more, and the caller must come back.
+    Unfinished,
+}
+
+impl Forwarder {
+    /// `greets` is false if the new holder has had its handshake by other means.
+    pub(crate) fn new(end: LooseEnd, greets: bool) -> Result<Self, Error> {
+        end.make_raw(Receiver::Forwarder)?;
+        let endpoint = end.endpoint();
+        let mut backlog = endpoint.unjoined();
+        if greets && let Some(hello) = endpoint.hello_for_peer()? {
+            backlog.push(Packet::control(Kind::Hello, 0, 0, &hello));
+        }
+        Ok(Self { checks_hello: endpoint.schema().is_some(), end, backlog, ticket: Ticket::default() })
+    }
+
+    pub(crate) fn channel(&self) -> &Channel {
+        self.end.channel()
+    }
+
+    pub(crate) fn endpoint(&self) -> &Endpoint {
+        self.end.endpoint()
+    }
+
+    /// Notes that the holder takes `max_buffer` bytes of buffers in a call, so that the peer's senders
+    /// learn of a call that is too large before it is sent.
+    pub(crate) fn limit_peer(&self, max_buffer: usize, is_link: bool) {
+        if let Some(peer) = self.endpoint().peer() {
+            peer.set_destination(max_buffer, is_link);
+        }
+    }
+
+    /// Passes a frame from the end's holder to its peer. It is queued if there is no room, so the
+    /// caller sends no new work unless the end [`has_room`](Self::has_room).
+    pub(crate) fn pass(&self, frame: Frame<'_>) -> Result<(), Error> {
+        let sent = match frame.header.kind {
+            Kind::Hello if self.checks_hello => self.endpoint().check_holder(frame.payload()),
+            _ => self.endpoint().send_frame(frame, IfFull::Force),
+        };
+        match sent {
+            Err(Error::Full) => Err(Error::Protocol("the peer has too many requests in flight")),
+            Err(Error::Invalid(why)) => Err(Error::Protocol(why)),
+            // The close is on its way to the holder, behind the frames that came before it.
+            Err(error) if error.is_disconnect() => Ok(()),
+            sent => sent,
+        }
+    }
+
+    /// Whether all that was passed has gone into the ring. If not, `waker` is woken when it has.
+    pub(crate) fn has_room(&mut self, waker: &Waker) -> bool {
+        let has_room = self.end.endpoint().is_flushed();
+        if !has_room {
+            self.end.endpoint().await_flushed(&mut self.ticket, waker);
+        }
+        has_room
+    }
+
+    /// Gives `outlet` what the peer has sent. Gives the cause once the channel has ended.
+    pub(crate) fn pump(&mut self, outlet: &mut impl Outlet, waker: &Waker) -> Result<Pumped, Error> {
+        let endpoint = self.end.endpoint();
+        while let Some(mut packet) = self
+            .backlog
+            .pop_if(|packet| packet.header().kind == Kind::Hello || outlet.appetite() == Appetite::Everything)
+        {
+            outlet.take(endpoint, packet.frame())?;
+        }
+        endpoint.note_reader_thread();
+        let Some(mut reading) = endpoint.read() else { return Ok(Pumped::Unfinished) };
+        let mut is_armed = false;
+        for _ in 0..BATCH {
+            let appetite = outlet.appetite();
+            if appetite == Appetite::Nothing {
+                break;
+            }
+            let takes_work = appetite == Appetite::Everything;
+            if takes_work && !self.backlog.is_empty() {
+                // The outlet has got its appetite back meanwhile, and the backlog comes first.
+                break;
+            }
+            match next_frame(&mut reading, takes_work, |frame| outlet.take(endpoint, frame))? {
+                Step::Taken(()) | Step::Other => is_armed = false,
+                Step::Empty if is_armed => return Ok(Pumped::Armed),
+                Step::Empty => {
+                    reading.arm(waker);
+                    is_armed = true;
+                }
+            }
+        }
+        Ok(Pumped::Unfinished)
+    }
+}
+
+/// Lends the next frame to `take`. Unless it `takes_work`, calls are set aside, and only what
+/// answers or ends them comes through.
+fn next_frame(
+    reading: &mut Reading<'_>,
+    takes_work: bool,
+    take: impl FnOnce(Frame<'_>) -> Result<(), Error>,
+) -> Result<Step<()>, Error> {
+    let endpoint = reading.endpoint();
+    let step = if takes_work || reading.is_over() {
+        reading.next_call(|mut arrival| take(arrival.frame()))?
+    } else {
+        let passes = |kind| matches!(kind, Kind::Reply | Kind::Refusal | Kind::Hello) && endpoint.is_for_receiver(kind);
+        reading.step(|header| passes(header.kind), |mut arrival| take(arrival.frame()))
+    };
+    match step {
+        Step::Taken(taken) => taken.map(Step::Taken),
+        Step::Other => Ok(Step::Other),
+        Step::Empty => Ok(Step::Empty),
+    }
+}

@@ -1,0 +1,5 @@
+//! Frames and wakers are plain numbers here.
+
+mod calls;
+mod reference;
+mod rules;

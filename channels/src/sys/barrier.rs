@@ -1,0 +1,104 @@
+//! A fence whose whole cost falls on one side.
+//!
+//! A [`light`] barrier on one thread and a [`heavy`] one on another order memory as two `SeqCst`
+//! fences would. On Linux the light one only restrains the compiler, and the heavy one is
+//! `membarrier(2)`, which makes every running thread in its scope execute a fence. Elsewhere, or
+//! where the call is forbidden, [`is_available`] is false and callers use ordinary fences.
+
+#[cfg(udi_linux)]
+use std::sync::{Once, OnceLock};
+
+use super::Ordering::SeqCst;
+
+/// Which threads a heavy barrier must reach.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Scope {
+    Process,
+    /// Those of every process that has found this scope available.
+    #[cfg_attr(not(udi_linux), allow(dead_code))]
+    Machine,
+}
+
+#[inline(always)]
+pub(crate) fn light() {
+    #[cfg(not(loom))]
+    std::sync::atomic::compiler_fence(SeqCst);
+}
+
+/// Stands where the light barrier is relied on, so that loom sees the fence it amounts to.
+#[inline(always)]
+pub(crate) fn paired() {
+    #[cfg(loom)]
+    super::fence(SeqCst);
+}
+
+/// For each scope, whether the process has registered for it.
+#[cfg(udi_linux)]
+static REGISTERED: [OnceLock<bool>; 2] = [OnceLock::new(), OnceLock::new()];
+
+/// Starts to make [`heavy`] available. Call it when making a channel.
+///
+/// In a process with several threads, registering makes the kernel wait for milliseconds, which no
+/// caller can afford. So a short-lived thread does it.
+#[cfg(udi_linux)]
+pub(crate) fn prepare(scope: Scope) {
+    use std::os::unix::fs::MetadataExt;
+
+    use rustix::thread::{MembarrierCommand, membarrier};
+
+    static STARTED: [Once; 2] = [Once::new(), Once::new()];
+    let register = move || {
+        let registration = match scope {
+            Scope::Process => MembarrierCommand::RegisterPrivateExpedited,
+            Scope::Machine => MembarrierCommand::RegisterGlobalExpedited,
+        };
+        let works = membarrier(registration).and_then(|()| membarrier(command(scope))).is_ok();
+        REGISTERED[scope as usize].get_or_init(|| works);
+    };
+    STARTED[scope as usize].call_once(|| {
+        // The directory has two links of its own, and one for each thread.
+        if std::fs::metadata("/proc/self/task").is_ok_and(|threads| threads.nlink() == 3) {
+            return register();
+        }
+        // With no thread to be had, ordinary fences go on doing the job.
+        let _ = std::thread::Builder::new().name("udi-barrier".into()).spawn(register);
+    });
+}
+
+#[cfg(not(udi_linux))]
+pub(crate) fn prepare(_scope: Scope) {}
+
+/// Whether [`heavy`] works. Once that is true, it stays so.
+#[cfg(udi_linux)]
+pub(crate) fn is_available(scope: Scope) -> bool {
+    REGISTERED[scope as usize].get() == Some(&true)
+}
+
+#[cfg(udi_linux)]
+fn command(scope: Scope) -> rustix::thread::MembarrierCommand {
+    match scope {
+        Scope::Process => rustix::thread::MembarrierCommand::PrivateExpedited,
+        Scope::Machine => rustix::thread::MembarrierCommand::GlobalExpedited,
+    }
+}
+
+#[cfg(not(udi_linux))]
+pub(crate) fn is_available(_scope: Scope) -> bool {
+    cfg!(loom)
+}
+
+#[cold]
+pub(crate) fn heavy(_scope: Scope) {
+    super::fence(SeqCst);
+    #[cfg(udi_linux)]
+    if is_available(_scope) {
+        // The kernel can be short of memory for a moment. Anything else is a sandbox that was
+        // tightened after the probe, and going on without the barrier would be unsound.
+        while let Err(error) = rustix::thread::membarrier(command(_scope)) {
+            if error != rustix::io::Errno::NOMEM {
+                eprintln!("udi-channels: membarrier worked before and now fails: {error}");
+                std::process::abort();
+            }
+        }
+    }
+}

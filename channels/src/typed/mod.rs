@@ -1,0 +1,34 @@
+//! The typed front of an endpoint: sending, requesting, answering and receiving.
+
+mod adapters;
+#[cfg(feature = "rkyv")]
+#[allow(unsafe_code)]
+mod archive;
+mod direct;
+mod end;
+mod handles;
+mod ops;
+mod outgoing;
+mod recv;
+mod request;
+mod responder;
+mod sending;
+
+pub use adapters::{CallSink, CallStream};
+#[cfg(feature = "rkyv")]
+pub use archive::{Archivable, Archive};
+pub(crate) use direct::{DirectCall, DirectEntry};
+pub use end::{End, channel, channel_with};
+#[cfg(unix)]
+pub use handles::Descriptor;
+pub(crate) use ops::schema_of;
+pub use ops::{
+    BackendStub, Delivery, DirectStub, Never, Op, OpsVector, Received, Receiver, Request, Sender, Typed, View,
+    backend_stub, direct_stub, receive,
+};
+pub use outgoing::{Filler, NoFill};
+pub use recv::{Recv, RecvBatch};
+pub use request::{Call, Read};
+pub use responder::Responder;
+pub(crate) use responder::{answer, pack_answer};
+pub use sending::Sending;

@@ -1,0 +1,327 @@
+//! A one-way call.
+
+use std::fmt;
+use std::pin::Pin;
+use std::task::{Context, Poll, Waker, ready};
+use std::time::Duration;
+
+use udi_core::frame::Size;
+
+use super::ops::{Received, View};
+use super::outgoing::{Args, DEADLOCK, Fill, Marshalled, NoFill, Outgoing, SPENT, Spread};
+use crate::endpoint::{Channel, Departure, Endpoint, EndpointRef, IfFull, Packet, Payload};
+use crate::error::Error;
+use crate::protocol::Accepted;
+use crate::runtime::block_until;
+use crate::runtime::budget::Charge;
+use crate::runtime::spin::Waiter;
+
+/// A one-way call that has not been sent yet. Await it, or use one of its methods.
+///
+/// If the channel is full, the call takes its place in line when it is first polled.
+///
+/// # Errors
+/// [`Error::Closed`] or [`Error::Terminated`] if the channel has ended, [`Error::TooLarge`] if the
+/// call can never fit, [`Error::NotSupported`] if the peer lacks the op. Nothing was sent then,
+/// and [`into_args`](Self::into_args) gives the arguments back.
+///
+/// # Cancel safety
+/// If it is dropped before it is ready, nothing is sent, with one exception. A call that is waiting
+/// in line must not hold up those made after it on the same end, so it goes out ahead of them
+/// whether it is polled or not. [`into_args`](Self::into_args) cancels it and tells which happened.
+#[must_use = "nothing is sent until this is awaited, or `wait`, `try_send` or `post` is called"]
+pub struct Sending<'a, O: Received, F = NoFill> {
+    endpoint: &'a Endpoint,
+    call: Spread<'a, O, F>,
+    /// Its tag while it waits in the endpoint's queue.
+    queued: Option<u32>,
+    charge: Charge,
+}
+
+impl<'a, O: Received, F: Fill> Sending<'a, O, F> {
+    #[doc(hidden)]
+    #[inline(always)]
+    pub fn new(channel: &'a Channel, args: View<'a, O>, fill: F) -> Self {
+        Self { endpoint: channel.endpoint(), call: Spread::new(args, fill), queued: None, charge: Charge::Due }
+    }
+
+    /// Sends the call if there is room now, and no earlier call waits for it.
+    ///
+    /// # Errors
+    /// [`Error::Full`] otherwise; the call can be tried again.
+    #[inline(always)]
+    pub fn try_send(&mut self) -> Result<(), Error> {
+        self.send_now(IfFull::Refuse)
+    }
+
+    /// Sends the call without waiting, for use in a plain handler. If the ring is full, the call
+    /// is copied to a queue that empties by itself and keeps the order.
+    ///
+    /// # Errors
+    /// [`Error::Full`] once that queue holds [`max_in_flight`](crate::Config::max_in_flight) calls.
+    #[inline]
+    pub fn post(&mut self) -> Result<(), Error> {
+        self.send_now(IfFull::Accept)
+    }
+
+    /// Blocks this thread until the call is sent.
+    ///
+    /// # Errors
+    /// See [`Sending`].
+    #[inline(always)]
+    pub fn wait(&mut self) -> Result<(), Error> {
+        self.block(None)
+    }
+
+    /// As [`wait`](Self::wait), for at most `limit`.
+    ///
+    /// # Errors
+    /// [`Error::TimedOut`] after that. Nothing was sent, and the call can be tried again.
+    pub fn wait_timeout(&mut self, limit: Duration) -> Result<(), Error> {
+        self.block(Some(limit))
+    }
+
+    /// The control block and arguments, unless they have been sent.
+    pub fn into_args(mut self) -> Option<View<'a, O>> {
+        let endpoint = self.endpoint;
+        let queued = self.queued.take();
+        self.call.aside(|call| {
+            if let Some(tag) = queued {
+                call.unpack(endpoint.withdraw(tag)?);
+            }
+            call.take_args()
+        })
+    }
+
+    #[inline(always)]
+    fn send_fast(&mut self) -> Option<Result<(), Error>> {
+        if self.call.args.view.is_none() || Args::<O, F>::is_near(self.endpoint) {
+            return None;
+        }
+        self.endpoint.send_fast(O::header(0), &mut self.call.args)
+    }
+
+    #[inline(always)]
+    fn send_now(&mut self, if_full: IfFull) -> Result<(), Error> {
+        if let Some(sent) = self.send_fast() {
+            return sent;
+        }
+        let endpoint = self.endpoint;
+        let queued = self.queued.take();
+        self.call.aside(|call| {
+            if let Some(tag) = queued {
+                let Some(packet) = endpoint.withdraw(tag) else { return Ok(()) };
+                call.unpack(packet);
+            }
+            send_slow(endpoint, call, if_full).map(drop)
+        })
+    }
+
+    #[inline(always)]
+    fn block(&mut self, limit: Option<Duration>) -> Result<(), Error> {
+        if let Some(sent) = self.send_fast() {
+            return sent;
+        }
+        let endpoint = self.endpoint;
+        let queued = self.queued.take();
+        self.call.aside(|call| block(endpoint, call, queued, limit))
+    }
+
+    /// Sends the call, or leaves it in the queue with nothing borrowed.
+    pub(super) fn send_or_leave_queued(mut self) -> Result<Option<Queued>, Error> {
+        if let Some(sent) = self.send_fast() {
+            return sent.map(|()| None);
+        }
+        let tag = match self.queued.take() {
+            None => self.call.aside(|call| send_slow(self.endpoint, call, IfFull::Wait(Waiter::Task)))?,
+            queued => queued,
+        };
+        Ok(tag.map(|tag| Queued { endpoint: self.endpoint.to_ref(), tag: Some(tag) }))
+    }
+
+    #[inline(always)]
+    fn poll_send(&mut self, waker: &Waker) -> Poll<Result<(), Error>> {
+        let may_go_on = self.charge.pay();
+        if may_go_on && let Some(sent) = self.send_fast() {
+            return Poll::Ready(sent);
+        }
+        let Self { endpoint, call, queued, .. } = self;
+        call.aside(|call| poll_slow(endpoint, call, queued, waker, may_go_on))
+    }
+}
+
+#[inline(never)]
+fn poll_slow<O: Received, F: Fill>(
+    endpoint: &Endpoint,
+    call: &mut Outgoing<'_, O, F>,
+    queued: &mut Option<u32>,
+    waker: &Waker,
+    may_go_on: bool,
+) -> Poll<Result<(), Error>> {
+    if queued.is_none() {
+        if !may_go_on && !call.is_spent() {
+            // It has to yield, and the task's next call must not pass it meanwhile.
+            *queued = Some(endpoint.line_up(O::header(0), call)?);
+            waker.wake_by_ref();
+            return Poll::Pending;
+        }
+        *queued = send_slow(endpoint, call, IfFull::Wait(Waiter::Task))?;
+    }
+    poll_queued(Waiter::Task, endpoint, queued, waker, &mut |packet| call.unpack(packet))
+}
+
+/// A call that waits in an endpoint's queue, whose arguments are not wanted back. Dropping it cancels the call.
+pub(super) struct Queued {
+    endpoint: EndpointRef,
+    tag: Option<u32>,
+}
+
+impl Queued {
+    pub(super) fn poll(&mut self, waker: &Waker) -> Poll<Result<(), Error>> {
+        poll_queued(Waiter::Task, &self.endpoint, &mut self.tag, waker, &mut drop)
+    }
+}
+
+impl Drop for Queued {
+    fn drop(&mut self) {
+        if let Some(tag) = self.tag {
+            self.endpoint.withdraw(tag);
+        }
+    }
+}
+
+/// Gives the call's tag if it has to wait in the queue.
+#[inline(never)]
+fn send_slow<O: Received, F: Fill>(
+    endpoint: &Endpoint,
+    call: &mut Outgoing<'_, O, F>,
+    if_full: IfFull,
+) -> Result<Option<u32>, Error> {
+    if call.is_spent() {
+        return Err(SPENT);
+    }
+    if Args::<O, F>::is_near(endpoint)
+        && let Some(args) = call.fresh()
+        && let Some(way) = args.direct_way(endpoint)
+    {
+        way.call(&mut args.view, Some(0));
+        if args.view.is_none() {
+            return Ok(None);
+        }
+    }
+    endpoint.send_work(O::header(0), call, Accepted::Post, if_full)
+}
+
+#[inline(never)]
+fn block<O: Received, F: Fill>(
+    endpoint: &Endpoint,
+    call: &mut Outgoing<'_, O, F>,
+    mut queued: Option<u32>,
+    limit: Option<Duration>,
+) -> Result<(), Error> {
+    if queued.is_none() {
+        queued = send_slow(endpoint, call, IfFull::Wait(Waiter::Thread))?;
+    }
+    queued.map_or(Ok(()), |tag| block_queued(endpoint, tag, limit, &mut |packet| call.unpack(packet)))
+}
+
+/// Blocks until the call `tag` has left the queue. It goes to `give_back` unless it was sent.
+fn block_queued(
+    endpoint: &Endpoint,
+    tag: u32,
+    limit: Option<Duration>,
+    give_back: &mut dyn FnMut(Packet),
+) -> Result<(), Error> {
+    let mut queued = Some(tag);
+    let outcome = block_until(limit, |waker| {
+        let sent = poll_queued(Waiter::Thread, endpoint, &mut queued, waker, give_back);
+        if sent.is_pending() && endpoint.help_peer() {
+            waker.wake_by_ref();
+        }
+        sent
+    });
+    outcome.unwrap_or_else(|| give_up(endpoint, tag, Error::TimedOut, give_back))
+}
+
+/// Takes a call out of the queue because of `error`, unless it has just been sent.
+fn give_up(endpoint: &Endpoint, tag: u32, error: Error, give_back: &mut dyn FnMut(Packet)) -> Result<(), Error> {
+    let Some(packet) = endpoint.withdraw(tag) else { return Ok(()) };
+    give_back(packet);
+    Err(error)
+}
+
+/// Waits until the call in `queued`, if any, has left the queue. It goes to `give_back` unless it was sent.
+fn poll_queued(
+    waiter: Waiter,
+    endpoint: &Endpoint,
+    queued: &mut Option<u32>,
+    waker: &Waker,
+    give_back: &mut dyn FnMut(Packet),
+) -> Poll<Result<(), Error>> {
+    let Some(tag) = *queued else { return Poll::Ready(Ok(())) };
+    let departure = endpoint.poll_departure(tag, waker);
+    if departure.is_pending() && endpoint.would_deadlock(waker, waiter, endpoint.queue_awaits_an_answer()) {
+        *queued = None;
+        return Poll::Ready(give_up(endpoint, tag, DEADLOCK, give_back));
+    }
+    let departure = ready!(departure);
+    *queued = None;
+    Poll::Ready(match departure {
+        Departure::Sent => Ok(()),
+        Departure::Invited(packet) => send_invited(endpoint, packet, give_back),
+        Departure::Unsent(packet) => {
+            give_back(packet);
+            Err(endpoint.cause())
+        }
+    })
+}
+
+fn send_invited(endpoint: &Endpoint, mut packet: Packet, give_back: &mut dyn FnMut(Packet)) -> Result<(), Error> {
+    let could_go_direct = endpoint.is_near(false) && endpoint.direct_host(&Size::default()).is_some();
+    if let Err(error) = endpoint.send_work(packet.header(), &mut packet.frame(), Accepted::Other, IfFull::Force) {
+        give_back(packet);
+        return Err(error);
+    }
+    packet.recycle();
+    if could_go_direct {
+        // While this call is in the ring no later one can go direct, and a busy sender would keep it so.
+        endpoint.help_peer();
+    }
+    Ok(())
+}
+
+impl<O: Received, F: Fill> Future for Sending<'_, O, F> {
+    type Output = Result<(), Error>;
+
+    #[inline(always)]
+    fn poll(self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<Self::Output> {
+        self.get_mut().poll_send(cx.waker())
+    }
+}
+
+impl<O: Received, F> Unpin for Sending<'_, O, F> {}
+
+impl<O: Received, F> Drop for Sending<'_, O, F> {
+    #[inline(always)]
+    fn drop(&mut self) {
+        // One test and one call are few enough to be inlined even where a panic unwinds.
+        if self.call.marshalled.is_some() {
+            cancel(self.endpoint, self.queued, self.call.marshalled.take());
+        }
+    }
+}
+
+/// Ends a call that has been marshalled, as every queued one has.
+#[cold]
+#[inline(never)]
+fn cancel(endpoint: &Endpoint, queued: Option<u32>, _marshalled: Option<Marshalled<'_>>) {
+    if let Some(tag) = queued {
+        endpoint.withdraw(tag);
+    }
+}
+
+impl<O: Received, F> fmt::Debug for Sending<'_, O, F> {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("Sending").field("vec_idx", &O::VEC_IDX).finish_non_exhaustive()
+    }
+}

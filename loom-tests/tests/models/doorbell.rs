@@ -1,0 +1,87 @@
+//! Ends that reach each other only through shared memory and a doorbell, as those of two processes do.
+
+use std::sync::Arc;
+use std::task::{Wake, Waker};
+
+use loom::sync::{Condvar, Mutex};
+use udi_channels::model_parts::{hear, remote};
+use udi_channels::{End, Error};
+
+use crate::services::{Log, LogServer, TINY, fill, serve_one};
+use crate::{model, spawn};
+
+/// Stands for the kernel, which counts rings until they are read.
+#[derive(Default)]
+struct Bell {
+    state: Mutex<State>,
+    changed: Condvar,
+}
+
+#[derive(Default)]
+struct State {
+    has_rung: bool,
+    is_stopped: bool,
+}
+
+impl Bell {
+    fn change(&self, change: fn(&mut State)) {
+        change(&mut self.state.lock().unwrap());
+        self.changed.notify_one();
+    }
+
+    /// Waits for a ring. Says false once the bell is stopped.
+    fn wait(&self) -> bool {
+        let mut state = self.state.lock().unwrap();
+        while !state.has_rung && !state.is_stopped {
+            state = self.changed.wait(state).unwrap();
+        }
+        state.has_rung = false;
+        !state.is_stopped
+    }
+}
+
+impl Wake for Bell {
+    fn wake(self: Arc<Self>) {
+        self.change(|state| state.has_rung = true);
+    }
+}
+
+/// Runs `prepare` and then the two sides on a thread each, while a third listens to the doorbell.
+fn across_a_doorbell(prepare: fn(&End<Log>), call: fn(&End<Log>), serve: fn(&mut End<LogServer>)) {
+    let bell = Arc::<Bell>::default();
+    let (client, mut server) = remote::<Log>(TINY, &Waker::from(bell.clone()));
+    prepare(&client);
+    let ends = [client.channel().monitor(), server.channel().monitor()];
+    let heard = bell.clone();
+    let reactor = spawn(move || {
+        while heard.wait() {
+            ends.iter().for_each(hear);
+        }
+    });
+    let serving = spawn(move || {
+        serve(&mut server);
+        server
+    });
+    call(&client);
+    let _server = serving.join().unwrap();
+    bell.change(|state| state.is_stopped = true);
+    reactor.join().unwrap();
+}
+
+#[test]
+fn a_request_and_its_answer() {
+    let call = |client: &End<Log>| assert_eq!(client.ask(1).wait().unwrap(), 1);
+    model(2, move || across_a_doorbell(|_| (), call, |server| assert_eq!(serve_one(server), 1)));
+}
+
+#[test]
+fn a_blocked_sender_against_freed_room() {
+    let call = |client: &End<Log>| client.note(3).wait().unwrap();
+    model(2, move || across_a_doorbell(fill, call, |server| assert_eq!(serve_one(server), 1)));
+}
+
+#[test]
+fn a_blocked_sender_against_close() {
+    let call = |client: &End<Log>| assert!(matches!(client.note(3).wait(), Err(Error::Closed)));
+    model(1, move || across_a_doorbell(fill, call, |server| server.channel().close()));
+}
