@@ -16,7 +16,7 @@ use crate::protocol::Receiver;
 use crate::ring::slot_len;
 use crate::runtime::blocking_depth;
 use crate::runtime::spin::Waiter;
-use crate::sys::{Hint, OnDrop, is_this_thread, local_cell, thread_id};
+use crate::sys::{BRIEF_SPIN, Hint, OnDrop, is_this_thread, local_cell, thread_id};
 
 /// A hint of a thread is its id, or one of these. No id is so small.
 const UNKNOWN: u64 = 0;
@@ -38,6 +38,8 @@ pub(crate) trait Host: Any + Send + Sync {
     fn is_at_home(&self) -> bool;
     /// Whether the region, or a `with` on its driver, is further up this thread's stack.
     fn is_running_here(&self) -> bool;
+    /// A hint that another thread is running the region.
+    fn is_running_elsewhere(&self) -> bool;
     /// Handles the end's next call on this thread, if a direct call could. Says whether it did.
     fn help(&self) -> bool;
 }
@@ -279,8 +281,22 @@ impl Endpoint {
         let may_nest = !std::thread::panicking();
         let fits = slot_len(size.bytes, size.handles) <= self.out.max_slot();
         // The region has then taken every earlier call, and cannot be entered until it has handled them.
-        let is_next = self.is_drained(); // weaken: overtake
+        let is_next = self.is_drained() || self.drains_soon(); // weaken: overtake
         if may_nest && fits && is_next { self.peer_host() } else { None }
+    }
+
+    /// Gives a region that is running on another thread a moment to catch up, and says whether it has.
+    ///
+    /// One call in the ring sends all later ones there. Many callers would keep it so for good, unless they slow down.
+    #[cold]
+    fn drains_soon(&self) -> bool {
+        if !self.peer_host().is_some_and(Host::is_running_elsewhere) {
+            return false;
+        }
+        for _ in 0..BRIEF_SPIN {
+            std::hint::spin_loop();
+        }
+        self.is_drained()
     }
 
     /// Whether the answer to a direct call could skip the ring without passing a call to a region.

@@ -342,6 +342,11 @@ impl<'a> Reading<'a> {
         self.reader.consumer.is_streaming()
     }
 
+    #[inline]
+    pub(crate) fn note_caught_up(&mut self) {
+        self.reader.consumer.note_caught_up();
+    }
+
     /// Whether it is time to give up the role, so that those who were served are woken.
     pub(super) fn has_many_to_wake(&self) -> bool {
         self.after.wakers.is_full()
@@ -496,6 +501,13 @@ impl<'a> Reading<'a> {
 impl<'a> Arrival<'_, 'a> {
     pub(super) fn stored(packet: Packet) -> Self {
         Self(Source::Inbox(packet.into()))
+    }
+
+    #[inline]
+    pub(super) fn kind(&self) -> Kind {
+        match &self.0 {
+            Source::Ring { header, .. } | Source::Inbox(Parcel { header, .. }) => header.kind,
+        }
     }
 
     #[inline]

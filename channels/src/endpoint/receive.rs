@@ -33,10 +33,12 @@ impl<'a> Reading<'a> {
             return Err(endpoint.cause());
         }
         let take = |mut arrival: Arrival<'_, 'a>| {
-            let frame = arrival.frame();
             // A spawn takes effect in its turn among the calls, so that each joins the right one.
-            if frame.header.kind == Kind::Spawn && !endpoint.is(Status::FORWARDING) {
-                return endpoint.keep_offer(frame).map(|()| Step::Other).map_err(|error| endpoint.fail(error));
+            if arrival.kind() == Kind::Spawn && !endpoint.is(Status::FORWARDING) {
+                return endpoint
+                    .keep_offer(arrival.frame())
+                    .map(|()| Step::Other)
+                    .map_err(|error| endpoint.fail(error));
             }
             Ok(Step::Taken(take(arrival)))
         };

@@ -197,10 +197,11 @@ impl Endpoint {
         ack: Expected,
         read: impl FnOnce(Frame<'_>) -> R,
     ) -> Option<R> {
-        if !matches!(pending.phase, Phase::Fresh | Phase::Awake) || self.deliveries() != pending.deliveries {
+        if !matches!(pending.phase, Phase::Fresh | Phase::Awake) {
             return None;
         }
-        let may_spin = self.may_spin(pending, waiter);
+        // After any delivery the answer may be in the table, so it is not waited for here.
+        let may_spin = self.deliveries() == pending.deliveries && self.may_spin(pending, waiter);
         if !may_spin && self.is_handed_answers() {
             return None;
         }

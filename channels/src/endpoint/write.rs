@@ -126,6 +126,7 @@ impl Endpoint {
     }
 
     /// Writes a frame that has been [`admit`](Self::admit)ted, unless something is in its way.
+    #[inline(always)]
     pub(super) fn attempt(
         &self,
         header: Header,
@@ -158,6 +159,7 @@ impl Endpoint {
     }
 
     /// Measures a frame, and checks that it could be sent if there were room.
+    #[inline(always)]
     pub(super) fn admit(&self, header: Header, payload: &mut dyn Payload) -> Result<Size, Error> {
         let size = payload.size()?;
         if self.is_closed() {
@@ -209,6 +211,7 @@ impl Endpoint {
     }
 
     /// Writes a frame if there is room. The caller notifies the peer, once it has given up the role.
+    #[inline(always)]
     pub(super) fn write(
         &self,
         writer: &mut Writer,
@@ -243,6 +246,10 @@ impl Endpoint {
     ) -> Result<(), Error> {
         let handles = ClearOnDrop(handles);
         payload.write(header, slot.body(), handles.0)?;
+        if size.handles == 0 && handles.0.is_empty() && !self.is(Status::TAPPED) {
+            slot.commit([header.vec_idx, header.kind as u8]);
+            return Ok(());
+        }
         self.commit(slot, header, size, handles.0)
     }
 

@@ -20,8 +20,9 @@ use crate::endpoint::WeakEndpoint;
 use crate::error::Error;
 use crate::ring::returns::{LEASES, Returns};
 use crate::runtime::{Interest, run_inline};
+use crate::sys::Ordering::Relaxed;
 use crate::sys::memfd::sealed_copy;
-use crate::sys::{Mutex, acquire_dropped_clones, unique};
+use crate::sys::{AtomicBool, Mutex, acquire_dropped_clones, unique};
 
 /// The count and size of the buffers in each transit pool. A pool is made when first needed.
 const TRANSIT: [(usize, usize); 2] = [(256, 4 << 10), (32, 128 << 10)];
@@ -33,6 +34,7 @@ pub(super) struct Exports {
     returns: Returns,
     /// Whether either side distrusts the other, so that only copies are lent.
     copies: bool,
+    is_listening: AtomicBool,
     state: Mutex<State>,
     /// The channel, to have it read.
     pub(super) endpoint: OnceLock<WeakEndpoint>,
@@ -46,7 +48,6 @@ struct State {
     /// The pools that the peer has, by number.
     pools: Slab<Weak<Arena>>,
     transit: [Option<Pool>; TRANSIT.len()],
-    is_listening: bool,
     /// Whether no call that hands a block back will be read any more.
     is_stopped: bool,
     /// Those who wait for that.
@@ -59,6 +60,7 @@ impl Exports {
             socket,
             returns,
             copies,
+            is_listening: AtomicBool::new(false),
             state: Mutex::default(),
             endpoint: OnceLock::new(),
             this: this.clone(),
@@ -79,6 +81,13 @@ impl Exports {
         let waiting = std::mem::take(&mut state.awaiting_stop);
         drop(state);
         waiting.into_iter().for_each(Waker::wake);
+    }
+
+    /// Has the peer ring for each buffer that it drops, since a user may be waiting for that one.
+    fn start_listening(&self) {
+        if !self.is_listening.load(Relaxed) && !self.is_listening.swap(true, Relaxed) {
+            self.listen();
+        }
     }
 
     fn listen(&self) {
@@ -106,7 +115,10 @@ impl Exports {
 
     pub(super) fn export(&self, buf: Buf, preserve: &dyn Fn() -> bool) -> Result<Line, Error> {
         let buf = match if self.copies { Err(buf) } else { self.lend(buf)? } {
-            Ok(line) => return Ok(line),
+            Ok(line) => {
+                self.start_listening();
+                return Ok(line);
+            }
             Err(buf) => buf,
         };
         let len = buf.len();
@@ -131,8 +143,9 @@ impl Exports {
         }
         let pool = state.transit[class].clone()?;
         drop(state);
-        let mut copy =
-            pool.try_take(bytes.len()).inspect_err(|_| self.collect()).or_else(|_| pool.try_take(bytes.len())).ok()?;
+        // Nobody waits for a transit buffer, so looking here spares the peer the doorbell.
+        self.collect();
+        let mut copy = pool.try_take(bytes.len()).ok()?;
         if self.copies {
             Block::copy_in(copy.parts()?.0, bytes)?;
         } else {
@@ -184,11 +197,7 @@ impl Exports {
             _ => return Ok(Err(buf)),
         };
         loan.lease = state.leases.insert((buf, loan.pool));
-        let is_listening = std::mem::replace(&mut state.is_listening, true);
         drop(state);
-        if !is_listening {
-            self.listen();
-        }
         if let (Some((read, arena)), Some(this)) = (liveness_pipe, self.this.upgrade()) {
             run_inline(this.follow_pool(loan.pool, read, arena));
         }

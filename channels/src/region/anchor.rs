@@ -53,6 +53,7 @@ impl<D: Send + 'static> Batch<'_, D> {
     /// driver in hand, is the shortest way from a frame to its handler.
     #[inline(always)]
     fn linger(&self, reading: &mut Reading<'_>, run: &mut Run) -> bool {
+        reading.note_caught_up();
         let is_streaming = run.end(reading);
         let Some(spinner) = self.spinner else { return false };
         let ready = self.region.ready();

@@ -168,6 +168,10 @@ impl<D: Send + 'static> Host for EndHost<D> {
         self.region.0.core.is_held_here() || self.region.0.driver.is_held_here()
     }
 
+    fn is_running_elsewhere(&self) -> bool {
+        self.region.0.core.is_held_elsewhere()
+    }
+
     fn help(&self) -> bool {
         let mut has_helped = false;
         self.enter(Purpose::Help, |driver, end| {

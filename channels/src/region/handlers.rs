@@ -8,7 +8,7 @@ use udi_core::template::Stub;
 
 use super::context::{Context, Event};
 use super::direct;
-use crate::endpoint::{Frame, Handles};
+use crate::endpoint::{Endpoint, Frame, Handles};
 use crate::typed::{Delivery, DirectEntry, OpsVector, Received, backend_stub};
 
 /// Says that a driver `D` has the handlers for this vector, with channel context `C`.
@@ -86,6 +86,13 @@ pub(super) fn dispatch<D: Send + 'static, V: Serves<D, C, M>, C: 'static, M>(
 ) -> Result<(), Fault> {
     match V::TABLE.get(usize::from(frame.header.vec_idx)) {
         Some(Some(entry)) => (entry.backend)(driver, cx, frame.bytes, frame.handles),
-        _ => Ok(cx.channel().endpoint().unknown_op(frame.header)?),
+        _ => unknown_op(cx.channel().endpoint(), frame.bytes),
     }
+}
+
+/// It reads the header again, so that the dispatch loop need not keep it.
+#[cold]
+#[inline(never)]
+fn unknown_op(endpoint: &Endpoint, frame: &[u8]) -> Result<(), Fault> {
+    Ok(endpoint.unknown_op(Header::read(frame, Abi::HOST)?)?)
 }

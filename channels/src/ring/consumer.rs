@@ -28,6 +28,8 @@ pub(crate) struct Consumer<T> {
     is_streaming: bool,
     /// Set only where [`cache::eviction_pays`].
     evicts: bool,
+    /// Where the ring was last found empty.
+    caught_up_at: u64,
     /// The bytes before `next` that are due to be evicted.
     stale: usize,
     segment: Segment,
@@ -72,6 +74,7 @@ impl<T> Consumer<T> {
             lent: None,
             is_streaming: false,
             evicts: false,
+            caught_up_at: position,
             stale: 0,
             segment,
             pledge: None,
@@ -106,9 +109,19 @@ impl<T> Consumer<T> {
         self.is_streaming
     }
 
+    /// Notes that the ring is empty, so that it is the producer who sets the pace.
+    #[inline]
+    pub(crate) fn note_caught_up(&mut self) {
+        self.caught_up_at = self.next.position;
+    }
+
     #[inline(never)]
     fn evict(&mut self) {
         let stale = std::mem::take(&mut self.stale) as u64;
+        // It speeds the producer up at this side's cost, which is no use while this side is the slower.
+        if self.next.position.wrapping_sub(self.caught_up_at) > self.ring.capacity as u64 {
+            return;
+        }
         for back in (1..=stale / LINE as u64).rev() {
             // SAFETY: `evicts` is set, and the line is in the segment.
             unsafe { cache::evict(self.segment.line(self.next.position.wrapping_sub(back * LINE as u64))) };
@@ -174,14 +187,16 @@ impl<T> Consumer<T> {
     }
 
     /// Takes the next slot. On the heap, the values in its handle lines move to `cargo`.
+    #[inline(always)]
     pub(crate) fn pop(&mut self, cargo: &mut Vec<T>) -> Result<Option<Slot<'_, T>>, Error> {
-        self.follow_jumps();
-        let Some(mut word) = self.committed() else { return Ok(None) };
+        let mut word = loop {
+            match self.committed() {
+                None => return Ok(None),
+                Some(word) if self.is_jump(word) => self.follow_jumps(),
+                Some(word) => break word,
+            }
+        };
         let before = self.next.position;
-        if self.is_jump(word) {
-            // It was stored just now.
-            return self.pop(cargo);
-        }
         if word[..4] == [0; 4] {
             word = self.wrap()?;
         }

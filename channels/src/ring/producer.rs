@@ -112,6 +112,7 @@ impl<T> Producer<T> {
     }
 
     /// Finds room for a frame of `len` bytes. Until a slot is committed, that room stays.
+    #[inline(always)]
     pub(crate) fn reserve(
         &mut self,
         len: usize,

@@ -11,10 +11,10 @@ const TURN: Duration = Duration::from_micros(200);
 /// Reading the clock costs as much as a small call, so it is read less often while the jobs between two readings take less than this.
 const QUICK: Duration = Duration::from_micros(10);
 /// The most jobs between two looks at the time.
-const LONGEST_STRIDE: u32 = 4;
+const LONGEST_STRIDE: u32 = 8;
 /// The most looks in a row that go by the coarse clock alone. That is nearly free, and moves every
 /// few milliseconds, so it soon shows it if quick jobs have given way to slow ones.
-const MOST_GLANCES: u32 = 15;
+const MOST_GLANCES: u32 = 7;
 /// Once turns have overrun by this much in all, the executor is made to look at its other sources of work.
 const OVERRUN: Duration = Duration::from_micros(700);
 

@@ -18,31 +18,53 @@
 //! and goes in itself, or the owner sees the revocation as it leaves and frees the word.
 //!
 //! Only one thread is ever the owner, so one that is slow to notice a revocation can touch nobody
-//! else's flag. Each revocation makes the next bias take longer to earn.
+//! else's flag. A revocation interrupts every running thread, so biases are rationed in time.
 //!
 //! # Leaving work to the holder
 //! A thread that finds a role taken [`ask`](Role::ask)s: it sets `is_wanted`, touches the word with
 //! a read-modify-write, and tries once more. The holder leaves with a read-modify-write too, and then
 //! looks at `is_wanted`. Whichever comes second sees the other, so the work is never left undone.
 
-use std::cell::UnsafeCell;
+use std::cell::{Cell, UnsafeCell};
 use std::marker::PhantomData;
 use std::ops::{Deref, DerefMut};
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use super::Ordering::{AcqRel, Acquire, Relaxed, Release};
 use super::barrier::{self, Scope};
-use super::{AtomicBool, AtomicU64, Hint, is_this_thread, thread, thread_id};
+use super::{AtomicBool, AtomicU64, Hint, is_this_thread, local_cell, thread, thread_id};
 
 const FREE: u64 = 0;
 const BIASED: u64 = 1;
 const REVOKING: u64 = 2;
 
-/// Entries in a row that earn the first bias. They pay for the barrier that will take it away.
-const FIRST_STREAK: u32 = 1 << 10;
-const LONGEST_STREAK: u32 = 1 << 16;
+/// Entries in a row that earn a bias. They pay for the barrier that will take it away.
+const STREAK: u32 = 1 << 10;
+/// A thread gets one bias for each such time, over all locks, and can save up for a few.
+const RATION: Duration = Duration::from_micros(500);
+const MOST_SAVED: u32 = 8;
 /// Pauses that take about a microsecond, which is as long as a `poll` may spin.
 pub(crate) const BRIEF_SPIN: u32 = if cfg!(loom) { 0 } else { 40 };
+
+local_cell! {
+    /// When this thread may next get a bias.
+    static NEXT_BIAS: Option<Instant> = None;
+}
+
+/// Says whether this thread may have another bias now, and counts it.
+fn take_ration() -> bool {
+    // A model must take the same steps each time.
+    if cfg!(loom) {
+        return true;
+    }
+    let now = Instant::now();
+    let earliest = now.checked_sub(RATION * MOST_SAVED).unwrap_or(now);
+    let due = NEXT_BIAS.with(Cell::get).map_or(earliest, |next| next.max(earliest));
+    if due <= now {
+        NEXT_BIAS.with(|next| next.set(Some(due + RATION)));
+    }
+    due <= now
+}
 
 /// `HANDS_OVER` says whether leaving must order the holder after those who have asked.
 #[repr(C)]
@@ -103,7 +125,7 @@ enum Exit {
 
 impl<T, const HANDS_OVER: bool> Exclusive<T, HANDS_OVER> {
     pub(crate) fn new(value: T) -> Self {
-        Self::with_streak(value, FIRST_STREAK)
+        Self::with_streak(value, STREAK)
     }
 
     pub(crate) fn with_streak(value: T, needed: u32) -> Self {
@@ -219,6 +241,13 @@ impl<T> Role<T> {
     pub(crate) fn is_held_here(&self) -> bool {
         self.word.is_held_here()
     }
+
+    /// A hint that another thread has the role.
+    pub(crate) fn is_held_elsewhere(&self) -> bool {
+        let state = self.word.state.load(Relaxed);
+        let is_held = if state & BIASED == 0 { state != FREE } else { self.word.is_owner_inside.load(Relaxed) };
+        is_held && !self.is_held_here()
+    }
 }
 
 impl Word {
@@ -322,11 +351,10 @@ impl Word {
     #[cold]
     fn end_streak(&self, streak: &mut Streak, me: u64) -> Exit {
         streak.length = 0;
-        if ![0, me].contains(&self.owner.get()) || !barrier::is_available(Scope::Process) {
+        if ![0, me].contains(&self.owner.get()) || !barrier::is_available(Scope::Process) || !take_ration() {
             return Exit::Free;
         }
         self.owner.set(me);
-        streak.needed = LONGEST_STREAK.min(4 * streak.needed);
         Exit::WithBias
     }
 

@@ -68,6 +68,15 @@ fn a_timeout_fires_round_a_loop_of_takes() {
     });
 }
 
+#[test]
+fn a_timeout_fires_round_a_loop_that_selects_among_many_ready_futures() {
+    watched(|| {
+        let pool = Pool::new(1, 8).unwrap();
+        let select = async || drop(futures::future::select_all((0..10).map(|_| pool.take(8))).await);
+        on_one_tokio_thread(assert_timeout_fires(select));
+    });
+}
+
 /// A region with `calls` calls waiting, each of which takes `pause` or more.
 fn busy_region(pause: Duration, calls: u32) -> Region<Recorder> {
     let (client, server) = channel_with::<Journal>(Config::new().capacity(1 << 22)).unwrap();
