@@ -18,6 +18,10 @@ pub(crate) struct Arena {
 /// Where a block goes when its last buffer is dropped.
 pub(crate) trait Home: Send + Sync {
     fn take_back(&self, block: Arc<Block>);
+
+    /// Hears that a block of `capacity` bytes has been retired, and will never come back.
+    #[cfg(udi_linux)]
+    fn make_up_for(&self, _capacity: usize) {}
 }
 
 /// A range of an arena.
@@ -128,7 +132,7 @@ mod shared {
 
     use super::{Arc, Arena, Block, Memory};
     use crate::error::Error;
-    use crate::sys::memfd::{Shareable, preallocated};
+    use crate::sys::memfd::{Shareable, preallocated, renew_pages};
     use crate::sys::memory;
 
     impl Arena {
@@ -186,6 +190,24 @@ mod shared {
         /// Where the block starts in its arena.
         pub(crate) fn offset(&self) -> usize {
             self.arena.memory.range(0, 0).map_or(0, |base| self.start.addr().get() - base.addr().get())
+        }
+
+        /// Drops a handle on a block that was lent to a process which has gone.
+        ///
+        /// Direct I/O that the process had started can still land in the block's pages, even after
+        /// it is reaped. So the block gets other pages, or else is never used again.
+        pub(crate) fn reclaim(this: Arc<Self>) {
+            let renew = |shared: &Shareable| renew_pages(&shared.file, this.offset() as u64, this.capacity as u64);
+            // A block that has other handles was lent only to be read.
+            if !Self::is_exclusive(&this) || this.arena.shared.as_ref().is_none_or(renew) {
+                return Self::release(this);
+            }
+            let home = this.home.as_ref().and_then(|(home, _)| home.upgrade());
+            let capacity = this.capacity;
+            Self::retire(this);
+            if let Some(home) = home {
+                home.make_up_for(capacity);
+            }
         }
 
         /// Copies `bytes` to the start of a block that an untrusted process has mapped.

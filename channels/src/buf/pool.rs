@@ -24,7 +24,7 @@ const GRACE: Duration = Duration::from_millis(5);
 
 /// Buffers of one size, allocated once. Clones are handles on the same pool.
 ///
-/// A buffer from a pool holds whatever its last user left in it.
+/// A buffer from a pool holds whatever its last user left in it, or zeros if that was a process which died.
 #[derive(Clone)]
 pub struct Pool(Arc<Stock>);
 
@@ -225,6 +225,15 @@ impl Home for Stock {
     fn take_back(&self, block: Arc<Block>) {
         self.offer(|state| state.free.push(block));
     }
+
+    /// The new block is private, so it reaches other processes as a copy.
+    #[cfg(udi_linux)]
+    fn make_up_for(&self, capacity: usize) {
+        if let Ok(mut block) = Block::on_heap(capacity, Buf::ALIGN) {
+            block.home = Some((self.this.clone() as Weak<dyn Home>, 0));
+            self.take_back(Arc::new(block));
+        }
+    }
 }
 
 /// The wait for a buffer, from [`Pool::take`]. Await it, or use one of its methods.
@@ -312,5 +321,24 @@ impl Drop for Take<'_> {
 impl fmt::Debug for Pool {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         write!(f, "Pool({} of {} buffers free, {} bytes each)", self.available(), self.0.count, self.0.size)
+    }
+}
+
+#[cfg(all(test, udi_linux))]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_block_whose_pages_cannot_be_renewed_is_replaced() {
+        let pool = Pool::new(1, 8).unwrap();
+        let own = pool.try_take(8).unwrap().into_block().unwrap();
+        // Half a page stands for a block in a huge one.
+        let mut half = Arena::shareable(4096).unwrap().divide(2, 2048).remove(0);
+        half.home.clone_from(&own.home);
+        Block::retire(own);
+        let mut buf = Buf::over(Arc::new(half), 0, 8);
+        buf.fill(1);
+        Block::reclaim(buf.into_block().unwrap());
+        assert!(pool.try_take(8).unwrap().into_block().unwrap().arena().shared.is_none());
     }
 }

@@ -247,9 +247,12 @@ impl Exports {
             }
             return Poll::Pending;
         }
-        let _reclaimed: Vec<_> = leases.into_iter().map(|lease| state.leases.remove(lease)).collect();
+        let lent: Vec<_> = leases.into_iter().map(|lease| state.leases.remove(lease)).collect();
         state.pools.remove(pool);
         drop(state);
+        for block in lent.into_iter().filter_map(|(buf, _)| buf.into_block()) {
+            Block::reclaim(block);
+        }
         Poll::Ready(())
     }
 }

@@ -4,7 +4,8 @@ use std::io;
 use std::os::fd::OwnedFd;
 use std::task::Waker;
 
-use rustix::fs::{FallocateFlags, MemfdFlags, SealFlags, fallocate, fcntl_add_seals, memfd_create};
+use rustix::fs::{FallocateFlags, MemfdFlags, SealFlags, SeekFrom, fallocate, fcntl_add_seals, memfd_create, seek};
+use rustix::io::Errno;
 
 use super::{Mutex, wake};
 
@@ -49,6 +50,20 @@ pub(crate) fn preallocated(len: usize) -> io::Result<OwnedFd> {
     rustix::io::retry_on_intr(|| fallocate(&file, FallocateFlags::empty(), 0, len as u64))?;
     fcntl_add_seals(&file, SealFlags::SHRINK | SealFlags::GROW | SealFlags::SEAL)?;
     Ok(file)
+}
+
+/// Puts new pages in place of a range's, in every mapping. Whatever has pinned the old ones keeps those.
+///
+/// Says whether it could. If not, nothing may touch the range again.
+#[must_use]
+pub(crate) fn renew_pages(file: &OwnedFd, offset: u64, len: u64) -> bool {
+    let allocate = |flags| rustix::io::retry_on_intr(|| fallocate(file, flags, offset, len)).is_ok();
+    // A page that reaches beyond the range, as a huge one may, is only zeroed and stays where it is.
+    let is_hole = || match seek(file, SeekFrom::Data(offset)) {
+        Ok(data) => data >= offset + len,
+        Err(error) => error == Errno::NXIO,
+    };
+    allocate(FallocateFlags::PUNCH_HOLE | FallocateFlags::KEEP_SIZE) && is_hole() && allocate(FallocateFlags::empty())
 }
 
 /// A memfd that holds `bytes`, and can never change.

@@ -1,5 +1,8 @@
 //! Buffers that cross without a copy, and come back whatever happens to their holder.
 
+use std::io::{PipeReader, Read};
+
+use rustix::pipe::{IoSliceRaw, SpliceFlags, vmsplice};
 use rustix::process::{Pid, Signal, kill_process};
 use udi_channels::{Buf, Pool};
 
@@ -67,4 +70,51 @@ fn a_buffer_stays_out_while_a_third_process_that_outlived_the_second_has_it() {
     assert!(pool.take(8).wait_timeout(std::time::Duration::from_millis(200)).is_err());
     kill_process(Pid::from_raw(third as i32).unwrap(), Signal::KILL).unwrap();
     eventually(|| pool.available() == 1);
+}
+
+/// Has the kernel hold on to the pages of `bytes`, as it does for direct I/O. The pipe shows what they then hold.
+#[allow(unsafe_code)]
+fn pin_pages(bytes: &[u8]) -> PipeReader {
+    let (reader, writer) = std::io::pipe().unwrap();
+    // SAFETY: the bytes are only read, since it is the pipe's write end.
+    let pinned = unsafe { vmsplice(&writer, &[IoSliceRaw::from_slice(bytes)], SpliceFlags::empty()) };
+    assert_eq!(pinned.unwrap(), bytes.len());
+    reader
+}
+
+/// Checks that a buffer which `lose` gives to a process that dies comes back in other pages.
+fn assert_comes_back_in_fresh_pages(lose: impl FnOnce(Buf)) {
+    let pool = shared(2);
+    let mut neighbour = pool.try_take(1 << 20).unwrap();
+    neighbour.fill(5);
+    let mut buf = pool.try_take(8192).unwrap();
+    buf.fill(1);
+    let mut old_pages = pin_pages(&buf);
+    lose(buf);
+
+    let mut buf = pool.take(8192).wait_timeout(crate::LONG).unwrap();
+    buf.fill(2);
+    let mut seen = [0; 8192];
+    old_pages.read_exact(&mut seen).unwrap();
+    assert!(!seen.contains(&2), "I/O that the dead process had started would land in the buffer");
+    assert!(neighbour.iter().all(|&byte| byte == 5));
+    assert_eq!(start().0.stamp(buf, 3).wait().unwrap().0[..], [3; 8192]);
+}
+
+#[test]
+fn a_buffer_whose_holder_dies_comes_back_in_fresh_pages() {
+    assert_comes_back_in_fresh_pages(|buf| {
+        let (client, mut child) = start();
+        client.keep(buf).wait().unwrap();
+        child.kill().unwrap();
+    });
+}
+
+#[test]
+fn so_does_one_that_was_forwarded_to_its_holder() {
+    let (client, _second) = start();
+    assert_comes_back_in_fresh_pages(|buf| {
+        let third = client.pass_keep(buf).wait().unwrap();
+        kill_process(Pid::from_raw(third as i32).unwrap(), Signal::KILL).unwrap();
+    });
 }
