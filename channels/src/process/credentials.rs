@@ -17,7 +17,7 @@ const SCM_PIDFD: libc::c_int = 4;
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 #[non_exhaustive]
 pub struct Credentials {
-    /// The user.
+    /// The user. In a user namespace, all users that it does not map read as `nobody`, usually 65534.
     pub uid: u32,
     /// The group.
     pub gid: u32,
@@ -36,6 +36,15 @@ pub(super) struct Received {
     /// Whether control messages were lost.
     pub(super) is_truncated: bool,
     credentials: Option<Credentials>,
+    pidfd: Option<OwnedFd>,
+}
+
+/// The first byte on a socket, and who wrote it.
+pub(super) struct FirstByte {
+    pub(super) byte: u8,
+    pub(super) writer: Credentials,
+    /// The writer's, if `SO_PASSPIDFD` is on.
+    pub(super) pidfd: Option<OwnedFd>,
 }
 
 /// Reads what has come, without waiting.
@@ -54,6 +63,7 @@ pub(super) fn read(
         unsafe { libc::recvmsg(socket.as_raw_fd(), &raw mut message, libc::MSG_DONTWAIT | libc::MSG_CMSG_CLOEXEC) };
     let bytes = usize::try_from(read).map_err(|_| io::Error::last_os_error())?;
     let mut credentials = None;
+    let mut pidfd = None;
     // SAFETY: the kernel has written a list of aligned messages into `control`, each with as much
     // data as its header states. The descriptors in them are new, so nothing else owns them.
     unsafe {
@@ -65,7 +75,7 @@ pub(super) fn read(
             let owned = numbers.filter(|fd| *fd >= 0).map(|fd| OwnedFd::from_raw_fd(fd));
             match (header.cmsg_level, header.cmsg_type) {
                 (libc::SOL_SOCKET, libc::SCM_RIGHTS) => descriptors.extend(owned),
-                (libc::SOL_SOCKET, SCM_PIDFD) => owned.for_each(drop),
+                (libc::SOL_SOCKET, SCM_PIDFD) => pidfd = owned.last(),
                 (libc::SOL_SOCKET, libc::SCM_CREDENTIALS) if len >= size_of::<libc::ucred>() => {
                     let libc::ucred { pid, uid, gid } = data.cast::<libc::ucred>().read();
                     credentials = Some(Credentials { uid, gid, pid: pid as u32 });
@@ -75,16 +85,16 @@ pub(super) fn read(
             next = libc::CMSG_NXTHDR(&raw const message, next);
         }
     }
-    Ok(Received { bytes, is_truncated: message.msg_flags & libc::MSG_CTRUNC != 0, credentials })
+    Ok(Received { bytes, is_truncated: message.msg_flags & libc::MSG_CTRUNC != 0, credentials, pidfd })
 }
 
 /// Reads one byte and its writer's credentials, without waiting. Gives `None` at the stream's end.
 /// `SO_PASSCRED` is on. Any descriptor sent with the byte is closed.
-pub(super) fn read_first_byte(socket: BorrowedFd<'_>) -> io::Result<Option<(u8, Credentials)>> {
+pub(super) fn read_first_byte(socket: BorrowedFd<'_>) -> io::Result<Option<FirstByte>> {
     let mut byte = [0];
     match read(socket, &mut byte, &mut VecDeque::new())? {
         Received { bytes: 0, .. } => Ok(None),
-        Received { credentials: Some(credentials), .. } => Ok(Some((byte[0], credentials))),
+        Received { credentials: Some(writer), pidfd, .. } => Ok(Some(FirstByte { byte: byte[0], writer, pidfd })),
         _ => Err(io::Error::new(io::ErrorKind::PermissionDenied, "the peer sent no credentials")),
     }
 }
@@ -103,7 +113,7 @@ mod tests {
         let (mut far, near) = UnixStream::pair().unwrap();
         far.write_all(&[1, 2]).unwrap();
         rustix::net::sockopt::set_socket_passcred(&near, true).unwrap();
-        assert_eq!(read_first_byte(near.as_fd()).unwrap().unwrap().1.pid, 0);
+        assert_eq!(read_first_byte(near.as_fd()).unwrap().unwrap().writer.pid, 0);
         assert_eq!(receive(near.as_fd(), &mut [0], &mut VecDeque::new()).unwrap(), 1);
     }
 

@@ -19,7 +19,8 @@ use udi_core::Abi;
 use udi_core::handshake::{Hello, Mismatch};
 
 use super::connection::{Parts, Peer, establish};
-use super::credentials::read_first_byte;
+use super::credentials::{FirstByte, read_first_byte};
+use super::users::OwnUser;
 use super::{Credentials, Options, socket};
 use crate::buf::Budget;
 use crate::endpoint::LooseEnd;
@@ -106,10 +107,16 @@ impl Options {
         (ours.capacity, ours.max_in_flight, ours.max_buffer) =
             (config.capacity as u32, config.max_in_flight as u32, self.max_buffer as u32);
         let mut exchange = Exchange { socket: socket.as_fd(), descriptors: VecDeque::new() };
-        let Some((theirs, credentials)) = exchange.greet(&ours).await? else { return Ok(None) };
-        let Some(is_trusted) = self.judge(&credentials) else {
+        let Some(Greeting { hello: theirs, credentials, is_own_user }) = exchange.greet(&ours).await? else {
+            return Ok(None);
+        };
+        let Some(is_trusted) = self.judge(&credentials, is_own_user) else {
             exchange.write(&[REFUSED], &[]).await?;
-            return Err(denied(format!("the peer runs as user {}, and no rule lets it in", credentials.uid)));
+            let user = match credentials.uid {
+                uid if uid == geteuid().as_raw() => "a user that this user namespace may not map".into(),
+                uid => format!("user {uid}"),
+            };
+            return Err(denied(format!("the peer runs as {user}, and no rule lets it in")));
         };
         if theirs.abi != Abi::HOST {
             return Err(Mismatch::Abi { ours: Abi::HOST, theirs: theirs.abi }.into());
@@ -151,18 +158,26 @@ impl Options {
     }
 }
 
+/// What the peer has said first, and who it is.
+struct Greeting {
+    hello: Hello,
+    credentials: Credentials,
+    is_own_user: bool,
+}
+
 struct Exchange<'a> {
     socket: BorrowedFd<'a>,
     descriptors: VecDeque<OwnedFd>,
 }
 
 impl Exchange<'_> {
-    async fn greet(&mut self, ours: &Hello) -> Result<Option<(Hello, Credentials)>, Error> {
+    async fn greet(&mut self, ours: &Hello) -> Result<Option<Greeting>, Error> {
         let (ours, us) = (ours.to_bytes(), UCred { pid: getpid(), uid: geteuid(), gid: getegid() });
         sockopt::set_socket_passcred(self.socket, true).map_err(io::Error::from)?;
+        let own_user = OwnUser::prepare(self.socket);
         self.write_with(&ours[..1], || Some(SendAncillaryMessage::ScmCredentials(us))).await?;
         self.write(&ours[1..], &[]).await?;
-        let (first, credentials) = loop {
+        let FirstByte { byte: first, writer: credentials, pidfd } = loop {
             match read_first_byte(self.socket) {
                 Ok(Some(first)) => break first,
                 Err(error) if error.kind() == io::ErrorKind::WouldBlock => readable(&self.socket).await?,
@@ -171,12 +186,13 @@ impl Exchange<'_> {
             }
         };
         sockopt::set_socket_passcred(self.socket, false).map_err(io::Error::from)?;
+        let is_own_user = own_user.recognises(self.socket, credentials.uid, pidfd);
         let mut prefix = [first; Hello::PREFIX];
         self.read(&mut prefix[1..]).await?;
         let mut theirs = prefix.to_vec();
         theirs.resize(Hello::len(&prefix)?, 0);
         self.read(&mut theirs[Hello::PREFIX..]).await?;
-        Ok(Some((Hello::parse(&theirs)?, credentials)))
+        Ok(Some(Greeting { hello: Hello::parse(&theirs)?, credentials, is_own_user }))
     }
 
     async fn write(&self, bytes: &[u8], descriptors: &[BorrowedFd<'_>]) -> Result<(), Error> {

@@ -36,6 +36,8 @@ mod listener;
 mod options;
 mod relay;
 mod socket;
+#[allow(unsafe_code)]
+mod users;
 
 use std::os::unix::net::UnixStream;
 use std::path::Path;

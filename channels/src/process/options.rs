@@ -94,13 +94,9 @@ impl Options {
     }
 
     /// Whether a peer is trusted, or `None` if it may not come in.
-    pub(super) fn judge(&self, peer: &Credentials) -> Option<bool> {
+    pub(super) fn judge(&self, peer: &Credentials, is_own_user: bool) -> Option<bool> {
         let holds = |rule: &Option<Rule>| rule.as_ref().is_some_and(|rule| rule(peer));
-        if peer.uid == rustix::process::geteuid().as_raw() {
-            Some(!holds(&self.distrust))
-        } else {
-            holds(&self.allow).then_some(false)
-        }
+        if is_own_user { Some(!holds(&self.distrust)) } else { holds(&self.allow).then_some(false) }
     }
 }
 

@@ -7,6 +7,7 @@ mod buffers;
 mod death;
 mod hostile;
 mod mock;
+mod namespaces;
 mod peer;
 mod setup;
 
