@@ -35,6 +35,8 @@ mod decoder;
 mod encoder;
 mod link;
 mod options;
+#[cfg(feature = "tls")]
+mod pem;
 mod session;
 #[cfg(udi_linux)]
 mod tcp;

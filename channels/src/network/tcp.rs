@@ -1,6 +1,6 @@
 //! Links over TCP, on any executor. Linux only.
 
-use std::io::{self, Read};
+use std::io::{self, IoSlice, Read};
 use std::marker::PhantomData;
 use std::net::{Shutdown, SocketAddr};
 use std::os::fd::AsFd;
@@ -9,7 +9,7 @@ use std::task::{Context, Poll};
 
 use futures_io::{AsyncRead, AsyncWrite};
 use rustix::io::Errno;
-use rustix::net::{AddressFamily, SendFlags, SocketFlags, SocketType, sockopt};
+use rustix::net::{AddressFamily, SendAncillaryBuffer, SendFlags, SocketFlags, SocketType, sockopt};
 
 use super::link::Stream;
 use super::{Link, Options};
@@ -41,6 +41,18 @@ impl TcpStream {
             spinner: Spinner::new(options.config.wait),
             spin: Spin::Over,
         })
+    }
+
+    fn after_write(&mut self, cx: &Context<'_>, written: Result<usize, Errno>) -> Poll<io::Result<usize>> {
+        if written == Err(Errno::AGAIN) {
+            self.writable.arm(self.socket.as_fd(), cx.waker())?;
+            return Poll::Pending;
+        }
+        // An answer may be on its way.
+        if self.spin == Spin::Over {
+            self.spin = Spin::Unstarted;
+        }
+        Poll::Ready(Ok(written?))
     }
 
     pub(super) async fn connect(address: SocketAddr, options: &Options) -> Result<Self, Error> {
@@ -94,20 +106,19 @@ impl AsyncRead for TcpStream {
 
 impl AsyncWrite for TcpStream {
     fn poll_write(self: Pin<&mut Self>, cx: &mut Context<'_>, bytes: &[u8]) -> Poll<io::Result<usize>> {
-        let this = self.get_mut();
-        match rustix::net::send(&this.socket, bytes, SendFlags::NOSIGNAL) {
-            Err(Errno::AGAIN) => this
-                .writable
-                .arm(this.socket.as_fd(), cx.waker())
-                .map_or_else(|error| Poll::Ready(Err(error)), |()| Poll::Pending),
-            written => {
-                // An answer may be on its way.
-                if this.spin == Spin::Over {
-                    this.spin = Spin::Unstarted;
-                }
-                Poll::Ready(Ok(written?))
-            }
-        }
+        let written = rustix::net::send(&self.socket, bytes, SendFlags::NOSIGNAL);
+        self.get_mut().after_write(cx, written)
+    }
+
+    /// A TLS handshake that fails gets one last write, and its alert may not be the first record in that.
+    fn poll_write_vectored(
+        self: Pin<&mut Self>,
+        cx: &mut Context<'_>,
+        parts: &[IoSlice<'_>],
+    ) -> Poll<io::Result<usize>> {
+        let written =
+            rustix::net::sendmsg(&self.socket, parts, &mut SendAncillaryBuffer::default(), SendFlags::NOSIGNAL);
+        self.get_mut().after_write(cx, written)
     }
 
     fn poll_flush(self: Pin<&mut Self>, _cx: &mut Context<'_>) -> Poll<io::Result<()>> {

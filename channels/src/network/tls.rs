@@ -1,62 +1,52 @@
 //! Mutual TLS, through rustls.
 
+use std::fmt;
 use std::sync::Arc;
-use std::{fmt, io};
 
 use futures_io::{AsyncRead, AsyncWrite};
-use futures_rustls::pki_types::pem::PemObject;
-use futures_rustls::pki_types::{CertificateDer, PrivateKeyDer, ServerName};
-use futures_rustls::rustls::server::WebPkiClientVerifier;
-use futures_rustls::rustls::{ClientConfig, RootCertStore, ServerConfig, crypto};
+use futures_rustls::pki_types::ServerName;
+use futures_rustls::rustls::client::Resumption;
+use futures_rustls::rustls::server::{NoServerSessionStorage, WebPkiClientVerifier};
+use futures_rustls::rustls::sign::SingleCertAndKey;
+use futures_rustls::rustls::{ClientConfig, ServerConfig, crypto};
 use futures_rustls::{TlsAcceptor, TlsConnector};
 
+use super::pem::{self, bad};
 use crate::error::Error;
 
 /// One side's certificate and key, and the authorities whose certificates it accepts. Both sides
-/// must present one. Only TLS 1.3 is spoken.
+/// must present one. Only TLS 1.3 is spoken, and sessions are never resumed.
 #[derive(Clone)]
 pub struct Tls {
     connector: TlsConnector,
     acceptor: TlsAcceptor,
 }
 
-fn bad<E: fmt::Display>(what: &'static str) -> impl Fn(E) -> Error {
-    move |error| io::Error::new(io::ErrorKind::InvalidInput, format!("bad TLS {what}: {error}")).into()
-}
-
-fn certificates(pem: &[u8], what: &'static str) -> Result<Vec<CertificateDer<'static>>, Error> {
-    let found: Vec<_> = CertificateDer::pem_slice_iter(pem).collect::<Result<_, _>>().map_err(bad(what))?;
-    if found.is_empty() { Err(bad(what)("it holds no PEM certificate")) } else { Ok(found) }
-}
-
 impl Tls {
     /// Reads this side's certificate chain, its private key, and the authorities' certificates.
     ///
     /// # Errors
-    /// One of them is not valid PEM, or the key does not go with the certificate.
+    /// One of them is not valid PEM, the key is encrypted, or it does not go with the chain's first certificate.
     pub fn from_pem(chain: &[u8], key: &[u8], authorities: &[u8]) -> Result<Self, Error> {
-        let (chain, key) =
-            (certificates(chain, "certificate chain")?, PrivateKeyDer::from_pem_slice(key).map_err(bad("key"))?);
-        let mut roots = RootCertStore::empty();
-        certificates(authorities, "authority")?
-            .into_iter()
-            .try_for_each(|authority| roots.add(authority))
-            .map_err(bad("authority"))?;
-        let (roots, provider) = (Arc::new(roots), Arc::new(crypto::aws_lc_rs::default_provider()));
-        let verifier = WebPkiClientVerifier::builder_with_provider(roots.clone(), provider.clone())
-            .build()
-            .map_err(bad("authority"))?;
+        let provider = Arc::new(crypto::aws_lc_rs::default_provider());
+        let identity = Arc::new(SingleCertAndKey::from(pem::identity(chain, key, &provider)?));
+        let roots = Arc::new(pem::authorities(authorities)?);
         let versions = [&futures_rustls::rustls::version::TLS13];
-        let client = ClientConfig::builder_with_provider(provider.clone())
+        let verifier = WebPkiClientVerifier::builder_with_provider(roots.clone(), provider.clone());
+        let mut client = ClientConfig::builder_with_provider(provider.clone())
             .with_protocol_versions(&versions)
-            .map_err(bad("version"))?;
-        let server =
-            ServerConfig::builder_with_provider(provider).with_protocol_versions(&versions).map_err(bad("version"))?;
-        let client = client
+            .map_err(bad("version"))?
             .with_root_certificates(roots)
-            .with_client_auth_cert(chain.clone(), key.clone_key())
-            .map_err(bad("key"))?;
-        let server = server.with_client_cert_verifier(verifier).with_single_cert(chain, key).map_err(bad("key"))?;
+            .with_client_cert_resolver(identity.clone());
+        let mut server = ServerConfig::builder_with_provider(provider)
+            .with_protocol_versions(&versions)
+            .map_err(bad("version"))?
+            .with_client_cert_verifier(verifier.build().map_err(bad("authority"))?)
+            .with_cert_resolver(identity);
+        // A session that is resumed skips the check of certificates, which may have expired since.
+        client.resumption = Resumption::disabled();
+        server.session_storage = Arc::new(NoServerSessionStorage {});
+        server.send_tls13_tickets = 0;
         Ok(Self { connector: Arc::new(client).into(), acceptor: Arc::new(server).into() })
     }
 
