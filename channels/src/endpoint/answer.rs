@@ -83,9 +83,7 @@ impl Endpoint {
             Ok(delivered) => delivered,
             Err(error) => return peer.close_with(error),
         };
-        // A region in the middle of a batch could not take the next request before that ends, so
-        // one flush then does for all its answers.
-        if delivered.moves_queue && !self.flush_peer_after_reading() {
+        if delivered.moves_queue {
             peer.flush(); // weaken: handed
         }
         wake(delivered.caller);

@@ -21,15 +21,16 @@
 //! frame goes into the queue, or a read is asked for. **Whoever gives up a role must then look
 //! whether it is wanted**, which the guards `Writing` and [`Reading`] do when dropped.
 //!
-//! A `_with` closure runs under the writer role, and later frames queue behind it, as they would
-//! behind its slot. A `recv` or `read` closure runs under no role: it gets a [`Parcel`], which is a
-//! copy or a slot on loan, while others read on. A region keeps the reader role while its handlers run, because
-//! on its ends an answer must not pass the calls before it.
+//! A `_with` closure that fills a slot runs under the writer role, and later frames queue behind it.
+//! One that fills a packet runs under none. Nor does a `recv` or `read` closure: it gets a [`Parcel`],
+//! which is a copy or a slot on loan, while others read on. A region keeps the reader role while its
+//! handlers run, because on its ends an answer must not pass the calls before it.
 //!
 //! # Sending (`write`, `queue`)
 //! A frame goes straight into the ring if the queue is empty, the writer is free and there is room.
 //! Otherwise it is marshalled into a [`Packet`] and queued. Whoever frees room, brings an answer or
 //! gives up the writer role then *flushes*: it writes what it can, and wakes those it has served.
+//! A reader does that once it has given up its role, and a region after each frame.
 //!
 //! ```text
 //! request:  Queued -> InFlight -> Answered     or Orphaned, if its future is dropped in flight
@@ -37,7 +38,11 @@
 //! either:   Queued -> Unsent                   if the channel ends, or its future takes it out
 //! ```
 //!
-//! # Receiving (`read`, `receive`, `watch`)
+//! A one-way future that has to yield joins the queue too, to keep its place. A frame is *accepted*
+//! if its sender has been told that it is sent: a post, a spawn, or any call that only another writer
+//! kept out of the ring. Nothing takes it back. Such a request is `InFlight` while still in the queue.
+//!
+//! # Receiving (`read`, `parcel`, `receive`, `watch`)
 //! A caller reads the ring for its own answer, and hands other callers theirs on the way. Calls that
 //! it meets go to the inbox, which puts the ring on *hold*: the peer then sends only urgent frames.
 //!
@@ -68,6 +73,7 @@ mod host;
 mod packet;
 #[allow(unsafe_code)]
 mod pair;
+mod parcel;
 mod queue;
 mod read;
 mod receive;
@@ -86,8 +92,9 @@ pub(crate) use host::{Direct, DirectCounters, Host, Inside, Nesting, ROAMING, no
 pub use packet::{Frame, Handle};
 pub(crate) use packet::{Handles, Packet, Payload};
 pub(crate) use pair::{EndpointRef, WeakEndpoint};
+pub(crate) use parcel::{Arrival, Detach, Parcel};
 pub(crate) use queue::{Departure, IfFull};
-pub(crate) use read::{Arrival, Detach, Parcel, Reading, Step};
+pub(crate) use read::{Reading, Step};
 pub(crate) use requests::{Answer, Expected, Opened, Pending};
 use state::{State, Status};
 pub(crate) use transport::{Preserved, Transport};

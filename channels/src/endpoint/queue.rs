@@ -72,7 +72,7 @@ impl Endpoint {
         let is_accepted = match if_full {
             IfFull::Force => true,
             IfFull::Accept => state.calls.may_accept(kind),
-            // A sender is not told that the channel is full when another is only busy writing.
+            // If another sender is only busy writing, the call is taken as a post would be.
             _ => room == Room::Enough && state.calls.is_flowing() && state.calls.may_accept(kind),
         };
         drop(state);

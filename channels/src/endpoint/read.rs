@@ -6,13 +6,14 @@ use udi_core::Abi;
 use udi_core::frame::{Header, Kind};
 
 use super::packet::ClearOnDrop;
-use super::{Endpoint, Frame, Handle, Handles, Packet, Stats, Status};
+use super::parcel::Source;
+use super::{Arrival, Endpoint, Frame, Handle, Handles, Packet, Stats, Status};
 use crate::config::Config;
 use crate::error::Error;
 use crate::protocol::{Credit, Inbox, cause_of_close};
-use crate::ring::{Consumer, LINE, Loan, Slot, slot_len};
+use crate::ring::{Consumer, LINE, slot_len};
 use crate::runtime::spin::Spinner;
-use crate::sys::{Hint, Role, RoleGuard, Wakers, thread, thread_id};
+use crate::sys::{Hint, Role, RoleGuard, Wakers, thread};
 
 #[repr(C)]
 pub(super) struct ReceivingHalf {
@@ -21,8 +22,6 @@ pub(super) struct ReceivingHalf {
     bytes: Hint,
     /// The thread that last had to wake the reader, as `host` names threads.
     pub(super) sender_thread: Hint,
-    /// 1 if the reader must call [`Reading::flush_peer`]. Only the reader touches it.
-    owes_flush: Hint,
     reader: Role<Reader>,
     /// The thread that has a slot on loan, or 0.
     pub(super) borrower: Hint,
@@ -64,31 +63,6 @@ pub(crate) enum Step<R> {
     Empty,
 }
 
-/// A frame that the reader wants, while it has the role.
-pub(crate) struct Arrival<'r, 'a>(Source<'r, 'a>);
-
-enum Source<'r, 'a> {
-    Ring { header: Header, slot: Slot<'r, Option<Handle>>, handles: ClearOnDrop<'r>, endpoint: &'a Endpoint },
-    Inbox(Parcel<'a>),
-}
-
-/// How a frame is kept once the role is given up.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(crate) enum Detach {
-    /// Where it lies, if it can be. No later slot is freed meanwhile, so answers may run out of room.
-    Lend,
-    Copy,
-}
-
-/// A frame that needs no role: a slot on loan, or a packet.
-pub(crate) struct Parcel<'a> {
-    header: Header,
-    loan: Option<(Loan, &'a Endpoint)>,
-    /// With a loan it holds only the handles, and is left out if there are none.
-    packet: Option<Packet>,
-    no_handles: Handles,
-}
-
 impl ReceivingHalf {
     pub(super) fn new(consumer: Consumer<Option<Handle>>, config: Config, is_remote: bool) -> Self {
         Self {
@@ -96,7 +70,6 @@ impl ReceivingHalf {
             answers: Hint::new(0),
             bytes: Hint::new(0),
             sender_thread: super::host::first_thread_hint(is_remote),
-            owes_flush: Hint::new(0),
             reader: Role::new(Reader { handles: Vec::new(), inbox: Inbox::new(), consumer }),
             borrower: Hint::new(0),
             spinner: Spinner::new(config.wait),
@@ -182,15 +155,6 @@ impl Endpoint {
 
     pub(super) fn is_read_here(&self) -> bool {
         self.receiving.reader.is_held_here()
-    }
-
-    /// If this thread is a region that is reading this end, has it flush the peer's queue afterwards.
-    pub(super) fn flush_peer_after_reading(&self) -> bool {
-        let will = self.is(Status::SERVED) && self.is_read_here();
-        if will {
-            self.receiving.owes_flush.set(1);
-        }
-        will
     }
 
     /// Has the ring read for those who rely on that: by this thread, or by the one that is reading.
@@ -359,18 +323,6 @@ impl<'a> Reading<'a> {
         self.endpoint().notify_room();
     }
 
-    /// Does the flush that a region's answers have left for later. Call it before waiting for more calls.
-    #[inline]
-    pub(crate) fn flush_peer(&self) {
-        let endpoint = self.endpoint();
-        if endpoint.receiving.owes_flush.get() != 0
-            && let Some(peer) = endpoint.peer()
-        {
-            endpoint.receiving.owes_flush.set(0);
-            peer.flush();
-        }
-    }
-
     /// Whether giving up the role will make more frames come, at once and on this thread.
     pub(super) fn has_freed_room(&self) -> bool {
         self.after.has_freed
@@ -495,77 +447,5 @@ impl<'a> Reading<'a> {
     #[inline(never)]
     pub(super) fn pass(&mut self) -> bool {
         !matches!(self.step(|_| false, |_| ()), Step::Empty)
-    }
-}
-
-impl<'a> Arrival<'_, 'a> {
-    pub(super) fn stored(packet: Packet) -> Self {
-        Self(Source::Inbox(packet.into()))
-    }
-
-    #[inline]
-    pub(super) fn kind(&self) -> Kind {
-        match &self.0 {
-            Source::Ring { header, .. } | Source::Inbox(Parcel { header, .. }) => header.kind,
-        }
-    }
-
-    #[inline]
-    pub(crate) fn frame(&mut self) -> Frame<'_> {
-        match &mut self.0 {
-            Source::Ring { header, slot, handles, .. } => {
-                Frame { header: *header, bytes: slot.frame(), handles: handles.0 }
-            }
-            Source::Inbox(parcel) => parcel.frame(),
-        }
-    }
-
-    /// Makes the frame independent of the role.
-    pub(super) fn detach(self, detach: Detach) -> Parcel<'a> {
-        let (header, slot, handles, endpoint) = match self.0 {
-            Source::Ring { header, slot, handles, endpoint } => (header, slot, handles, endpoint),
-            Source::Inbox(parcel) => return parcel,
-        };
-        match if detach == Detach::Lend { slot.lend() } else { Err(slot) } {
-            Ok(loan) => {
-                endpoint.receiving.borrower.set(thread_id());
-                let packet =
-                    (!handles.0.is_empty()).then(|| Packet::of(Frame { header, bytes: &[], handles: handles.0 }));
-                Parcel { header, loan: Some((loan, endpoint)), packet, no_handles: Vec::new() }
-            }
-            Err(slot) => Packet::of(Frame { header, bytes: slot.frame(), handles: handles.0 }).into(),
-        }
-    }
-}
-
-impl From<Packet> for Parcel<'_> {
-    fn from(packet: Packet) -> Self {
-        Self { header: packet.header(), loan: None, packet: Some(packet), no_handles: Vec::new() }
-    }
-}
-
-impl Parcel<'_> {
-    #[inline]
-    pub(crate) fn frame(&mut self) -> Frame<'_> {
-        let (bytes, handles) = match self.packet.as_mut().map(Packet::frame) {
-            Some(frame) => (frame.bytes, frame.handles),
-            None => (&[][..], &mut self.no_handles),
-        };
-        Frame { header: self.header, bytes: self.loan.as_ref().map_or(bytes, |(loan, _)| loan.frame()), handles }
-    }
-}
-
-impl Drop for Parcel<'_> {
-    fn drop(&mut self) {
-        if let Some(packet) = self.packet.take() {
-            packet.recycle();
-        }
-        let Some((loan, endpoint)) = self.loan.take() else { return };
-        endpoint.receiving.borrower.set(0);
-        drop(loan);
-        match endpoint.read_for_answers() {
-            Some(mut reading) => reading.collect_loan(),
-            None => endpoint.request_read(), // weaken: loan-back
-        }
     }
 }

@@ -309,7 +309,7 @@ impl Endpoint {
     }
 
     #[inline]
-    pub(super) fn is_ring_drained(&self) -> bool {
+    pub(crate) fn is_ring_drained(&self) -> bool {
         self.out.is_drained_to(self.written_to())
     }
 

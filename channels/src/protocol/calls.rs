@@ -29,6 +29,8 @@ pub(crate) struct Calls<P, W> {
     phase: Phase,
     head: Head,
     outbox: Outbox<P>,
+    /// The aborts of requests that are still in the outbox, by their tags.
+    early_aborts: Vec<(u32, P)>,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -106,6 +108,7 @@ impl<P, W> Calls<P, W> {
             phase: Phase::Open,
             head: Head::Untried,
             outbox: Outbox::new(),
+            early_aborts: Vec::new(),
         }
     }
 
@@ -125,7 +128,7 @@ impl<P, W> Calls<P, W> {
     }
 
     pub(crate) fn urgent_len(&self) -> usize {
-        self.outbox.urgent_len()
+        self.outbox.urgent_len() + self.early_aborts.len()
     }
 
     /// Whether the queue cannot move until an answer comes.
@@ -231,12 +234,12 @@ impl<P, W> Calls<P, W> {
         self.outbox.push_urgent(packet);
     }
 
-    /// Queues the abort of the request `tag`, which it must not pass.
+    /// Queues the abort of the request `tag`. It must not pass that, so it may become urgent only later.
     pub(crate) fn push_abort(&mut self, packet: P, tag: u32) {
         let request = Claim::Accepted(Accepted::Request(tag));
         let is_queued = self.outbox.tally().accepted_requests > 0
             && self.outbox.work().iter().any(|(_, work)| work.claim == request);
-        if is_queued { self.push_accepted(packet, Accepted::Other) } else { self.push_urgent(packet) }
+        if is_queued { self.early_aborts.push((tag, packet)) } else { self.push_urgent(packet) }
     }
 
     /// Takes out the next frame that can be written. `room` says whether the ring would take one.
@@ -286,7 +289,12 @@ impl<P, W> Calls<P, W> {
                 self.table.entry(tag).stage = Stage::Sent;
                 Next::Write { packet, tag: None, waker: self.table.set_waker(tag, None, false) }
             }
-            Claim::Accepted(Accepted::Request(tag)) => Next::Write { packet, tag: Some(tag), waker: None },
+            Claim::Accepted(Accepted::Request(tag)) => {
+                for (_, abort) in self.early_aborts.extract_if(.., |(aborted, _)| *aborted == tag) {
+                    self.outbox.push_urgent(abort);
+                }
+                Next::Write { packet, tag: Some(tag), waker: None }
+            }
             Claim::Accepted(_) => Next::Write { packet, tag: None, waker: None },
         }
     }
@@ -393,6 +401,7 @@ impl<P, W> Calls<P, W> {
     pub(crate) fn discard(&mut self) -> Vec<P> {
         debug_assert!(!self.is_open());
         let mut packets = Vec::from_iter(std::iter::from_fn(|| self.outbox.pop_urgent()));
+        packets.extend(self.early_aborts.drain(..).map(|(_, abort)| abort));
         while let Some(place) = self.outbox.work().first() {
             packets.push(self.outbox.remove_work(place).packet);
         }

@@ -66,7 +66,6 @@ impl Run {
     /// Starts a new run, and says whether the last one was a stream: several calls that drew no answer.
     #[inline(always)]
     fn end(&mut self, reading: &mut Reading<'_>) -> bool {
-        reading.flush_peer(); // weaken: owed-flush
         let endpoint = reading.endpoint();
         let written = std::mem::replace(&mut self.written, endpoint.written());
         let calls = std::mem::take(&mut self.calls);
@@ -189,9 +188,7 @@ impl<D: Send + 'static, V: Serves<D, C, M>, C: Send + 'static, M: 'static> Ancho
     fn run_one(&mut self, driver: &mut D, region: &Local<D>) -> bool {
         let mut cx = self.context(region);
         let Some(mut reading) = cx.channel().endpoint().read() else { return false };
-        let has_handled = handle_slow::<D, V, C, M>(&mut reading, driver, &mut cx).is_ok();
-        reading.flush_peer();
-        has_handled
+        handle_slow::<D, V, C, M>(&mut reading, driver, &mut cx).is_ok()
     }
 
     fn event(&mut self, driver: &mut D, region: &Local<D>, event: Event) {

@@ -5,8 +5,6 @@ use std::pin::Pin;
 use std::task::{Context, Poll, Waker, ready};
 use std::time::Duration;
 
-use udi_core::frame::Size;
-
 use super::ops::{Received, View};
 use super::outgoing::{Args, DEADLOCK, Fill, Marshalled, NoFill, Outgoing, SPENT, Spread};
 use crate::endpoint::{Channel, Departure, Endpoint, EndpointRef, IfFull, Packet, Payload};
@@ -18,7 +16,8 @@ use crate::runtime::spin::Waiter;
 
 /// A one-way call that has not been sent yet. Await it, or use one of its methods.
 ///
-/// If the channel is full, the call takes its place in line when it is first polled.
+/// If the channel is full, the call takes its place in line when it is first polled. So it does, now
+/// and then, to let a task that has been busy yield.
 ///
 /// # Errors
 /// [`Error::Closed`] or [`Error::Terminated`] if the channel has ended, [`Error::TooLarge`] if the
@@ -48,7 +47,8 @@ impl<'a, O: Received, F: Fill> Sending<'a, O, F> {
     /// Sends the call if there is room now, and no earlier call waits for it.
     ///
     /// # Errors
-    /// [`Error::Full`] otherwise; the call can be tried again.
+    /// [`Error::Full`] otherwise; the call can be tried again. While another thread is in a `_with`
+    /// closure on this end, there is room for [`max_in_flight`](crate::Config::max_in_flight) calls.
     #[inline(always)]
     pub fn try_send(&mut self) -> Result<(), Error> {
         self.send_now(IfFull::Refuse)
@@ -167,7 +167,13 @@ fn poll_slow<O: Received, F: Fill>(
         }
         *queued = send_slow(endpoint, call, IfFull::Wait(Waiter::Task))?;
     }
-    poll_queued(Waiter::Task, endpoint, queued, waker, &mut |packet| call.unpack(packet))
+    let could_go_direct = queued.is_some() && Args::<O, F>::is_near(endpoint) && endpoint.is_ring_drained();
+    ready!(poll_queued(Waiter::Task, endpoint, queued, waker, &mut |packet| call.unpack(packet)))?;
+    if could_go_direct {
+        // While this call is in the ring no later one can go direct, and a busy sender would keep it so.
+        endpoint.help_peer();
+    }
+    Poll::Ready(Ok(()))
 }
 
 /// A call that waits in an endpoint's queue, whose arguments are not wanted back. Dropping it cancels the call.
@@ -277,16 +283,11 @@ fn poll_queued(
 }
 
 fn send_invited(endpoint: &Endpoint, mut packet: Packet, give_back: &mut dyn FnMut(Packet)) -> Result<(), Error> {
-    let could_go_direct = endpoint.is_near(false) && endpoint.direct_host(&Size::default()).is_some();
     if let Err(error) = endpoint.send_work(packet.header(), &mut packet.frame(), Accepted::Other, IfFull::Force) {
         give_back(packet);
         return Err(error);
     }
     packet.recycle();
-    if could_go_direct {
-        // While this call is in the ring no later one can go direct, and a busy sender would keep it so.
-        endpoint.help_peer();
-    }
     Ok(())
 }
 

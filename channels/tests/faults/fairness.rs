@@ -5,10 +5,11 @@ use std::sync::{Arc, mpsc};
 use std::task::Poll;
 use std::time::{Duration, Instant};
 
-use udi_channels::{Config, Local, Pool, Region, Workers, channel, channel_with};
+use udi_channels::runtime::block_on;
+use udi_channels::{Config, Local, Pool, Region, Wait, Workers, channel, channel_with};
 
 use crate::services::{Journal, Recorder, handle};
-use crate::{LONG, SHORT, eventually, on_one_tokio_thread, watched};
+use crate::{LONG, SHORT, eventually, on_one_tokio_thread, poll_once, watched};
 
 /// Repeats `step`, which never has to wait, under a timeout that can fire only if the task yields.
 async fn assert_timeout_fires(mut step: impl AsyncFnMut()) {
@@ -57,6 +58,23 @@ fn a_timeout_fires_round_a_loop_of_requests_that_go_direct() {
             }
             assert_timeout_fires(async || assert_eq!(client.ask(1, &[]).await.unwrap(), 1)).await;
         });
+    });
+}
+
+#[test]
+fn a_call_that_is_built_in_place_takes_the_ring_also_after_it_has_yielded() {
+    watched(|| {
+        let (client, server) = channel::<Journal>();
+        let recorder = Recorder::default();
+        let handled = recorder.handled.clone();
+        let mut region = Region::new(recorder).wait(Wait::Sleep).serve(server);
+        for number in 0..300 {
+            while handled.load(SeqCst) < number {
+                assert!(poll_once(&mut region).is_pending());
+            }
+            block_on(client.note_with(0, 1, |_| ())).unwrap();
+            assert_eq!(handled.load(SeqCst), number);
+        }
     });
 }
 
@@ -125,7 +143,6 @@ fn a_timer_fires_in_a_busy_region_on_workers_and_on_tokio() {
 #[test]
 fn a_link_stays_up_beside_a_busy_region_on_one_thread() {
     use udi_channels::network::Options;
-    use udi_channels::runtime::block_on;
 
     use crate::services::JournalServer;
 

@@ -20,6 +20,7 @@ const HANDLER_LIMIT: usize = 512;
 #[metalanguage]
 pub trait Stall {
     fn linger();
+    fn fill(bytes: &[u8]);
     #[op(abortable)]
     fn hold(buf: Buf) -> ();
 }
@@ -37,6 +38,8 @@ impl AsyncStallHandler for Staller {
         this.with(|staller| staller.started.fetch_add(1, SeqCst));
         pending().await
     }
+
+    async fn fill(_this: Local<Self>, _bytes: Vec<u8>) {}
 
     async fn hold(this: Local<Self>, buf: Buf) {
         let _kept = buf;
@@ -91,6 +94,30 @@ fn an_abort_gets_through_at_the_limit_of_async_handlers() {
             eventually(|| pool.available() == 1);
             region.local().stop();
         }
+    });
+}
+
+#[test]
+fn an_abort_passes_a_request_that_waits_for_the_place_of_the_one_it_aborts() {
+    watched(|| {
+        let (client, server) = channel_with::<Stall>(Config::new().max_in_flight(1)).unwrap();
+        Region::new(Staller::default()).serve(server).spawn();
+        let meeting = Barrier::new(2);
+        let stay_inside = |_: &mut [u8]| {
+            meeting.wait();
+            meeting.wait();
+        };
+        let (mut first, _second) = thread::scope(|scope| {
+            scope.spawn(|| client.fill_with(0, stay_inside).wait().unwrap());
+            meeting.wait();
+            // With the writer taken, the first is queued though it counts as in flight.
+            let mut first = client.hold(Buf::new());
+            let second = client.hold(Buf::new());
+            first.abort();
+            meeting.wait();
+            (first, second)
+        });
+        assert!(matches!(first.wait(), Err(Error::Aborted)));
     });
 }
 

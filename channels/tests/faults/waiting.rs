@@ -12,7 +12,7 @@ use futures::{StreamExt, stream};
 use udi_channels::runtime::block_on;
 use udi_channels::{Buf, Config, End, Error, Pool, Region, Sender, channel, metalanguage};
 
-use crate::services::{Journal, JournalServer, Recorder, drain, fill, handle, sleepy};
+use crate::services::{Journal, JournalHandler, JournalServer, Recorder, drain, fill, handle, sleepy};
 use crate::{SHORT, poll_with, start_waiting, watched};
 
 /// Blocks 2,000 tasks in `send`, frees one slot, and checks that only a few of them are polled.
@@ -89,6 +89,36 @@ fn one_way_calls_that_are_no_longer_polled_hold_up_no_other() {
         client.ask(102, &[]).wait().unwrap();
         let seen = region.local().with(|recorder| recorder.seen.split_off(earlier));
         assert_eq!(seen, Vec::from_iter(1..=102));
+    });
+}
+
+/// Each one-way call keeps its handler until the test lets go.
+struct Gated(mpsc::Receiver<()>);
+
+impl JournalHandler for Gated {
+    fn note(&mut self, _number: u32, _padding: &[u8]) {
+        let _ = self.0.recv();
+    }
+
+    fn ask(&mut self, number: u32, _padding: &[u8]) -> u32 {
+        number
+    }
+}
+
+#[test]
+fn an_answer_moves_the_queue_though_the_next_handler_blocks() {
+    watched(|| {
+        // A turn that ends between the two handlers would hide a fault.
+        for _ in 0..20 {
+            let (client, server) = sleepy::<Journal>(Config::new().max_in_flight(1));
+            let mut first = client.ask(1, &[]);
+            client.note(2, &[]).wait().unwrap();
+            let _queued = client.ask(3, &[]);
+            let (_keeps_it_shut, gate) = mpsc::channel();
+            Region::new(Gated(gate)).serve(server).spawn();
+            first.wait().unwrap();
+            client.note(4, &[]).wait().unwrap();
+        }
     });
 }
 

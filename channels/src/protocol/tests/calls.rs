@@ -63,10 +63,11 @@ fn an_answer_passes_work_that_is_held_and_not_work_that_lacks_room() {
 }
 
 #[test]
-fn an_abort_never_passes_its_request() {
+fn an_abort_passes_anything_but_its_request() {
     let mut calls = Numbers::new(2);
     let sent = calls.open().unwrap();
     let accepted = calls.push_request(1, Room::Enough);
+    calls.push_request(4, Room::Enough);
     calls.push_abort(2, accepted);
     calls.push_abort(3, sent);
     assert_eq!(flush_with(&mut calls, on_hold), [3]);
