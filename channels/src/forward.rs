@@ -2,7 +2,7 @@
 
 use std::task::Waker;
 
-use udi_core::frame::Kind;
+use udi_core::frame::{Header, Kind};
 
 use crate::endpoint::{Channel, Endpoint, Frame, IfFull, LooseEnd, Packet, Reading, Step};
 use crate::error::Error;
@@ -27,15 +27,17 @@ pub(crate) struct Forwarder {
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) enum Appetite {
     Everything,
-    /// Only what answers or ends a call. The outlet wakes the task when that changes.
+    /// Only answers and aborts. The outlet wakes the task when that changes.
     NoNewWork,
+    /// Likewise, only answers.
+    Answers,
     /// Nothing, until the task has done something else.
     Nothing,
 }
 
 /// Where a forwarder's frames go.
 pub(crate) trait Outlet {
-    fn appetite(&mut self) -> Appetite;
+    fn appetite(&mut self, from: &Endpoint) -> Appetite;
     /// Takes a frame that was read from `from`. An error ends the channel.
     fn take(&mut self, from: &Endpoint, frame: Frame<'_>) -> Result<(), Error>;
 }
@@ -107,7 +109,7 @@ impl Forwarder {
         let endpoint = self.end.endpoint();
         while let Some(mut packet) = self
             .backlog
-            .pop_if(|packet| packet.header().kind == Kind::Hello || outlet.appetite() == Appetite::Everything)
+            .pop_if(|packet| packet.header().kind == Kind::Hello || outlet.appetite(endpoint) == Appetite::Everything)
         {
             outlet.take(endpoint, packet.frame())?;
         }
@@ -115,16 +117,15 @@ impl Forwarder {
         let Some(mut reading) = endpoint.read() else { return Ok(Pumped::Unfinished) };
         let mut is_armed = false;
         for _ in 0..BATCH {
-            let appetite = outlet.appetite();
+            let appetite = outlet.appetite(endpoint);
             if appetite == Appetite::Nothing {
                 break;
             }
-            let takes_work = appetite == Appetite::Everything;
-            if takes_work && !self.backlog.is_empty() {
+            if appetite == Appetite::Everything && !self.backlog.is_empty() {
                 // The outlet has got its appetite back meanwhile, and the backlog comes first.
                 break;
             }
-            match next_frame(&mut reading, takes_work, |frame| outlet.take(endpoint, frame))? {
+            match next_frame(&mut reading, appetite, |frame| outlet.take(endpoint, frame))? {
                 Step::Taken(()) | Step::Other => is_armed = false,
                 Step::Empty if is_armed => return Ok(Pumped::Armed),
                 Step::Empty => {
@@ -137,20 +138,32 @@ impl Forwarder {
     }
 }
 
-/// Lends the next frame to `take`. Unless it `takes_work`, calls are set aside, and only what
-/// answers or ends them comes through.
+/// Lends the next frame to `take`. Those that there is no `appetite` for are set aside.
 fn next_frame(
     reading: &mut Reading<'_>,
-    takes_work: bool,
-    take: impl FnOnce(Frame<'_>) -> Result<(), Error>,
+    appetite: Appetite,
+    mut take: impl FnMut(Frame<'_>) -> Result<(), Error>,
 ) -> Result<Step<()>, Error> {
     let endpoint = reading.endpoint();
-    let step = if takes_work || reading.is_over() {
+    let passes = |header: &Header| match header.kind {
+        Kind::Reply | Kind::Refusal | Kind::Hello => endpoint.is_for_receiver(header.kind),
+        Kind::Abort => appetite == Appetite::NoNewWork,
+        _ => false,
+    };
+    let mut aborted = None;
+    let step = if appetite == Appetite::Everything || reading.is_over() {
         reading.next_call(|mut arrival| take(arrival.frame()))?
     } else {
-        let passes = |kind| matches!(kind, Kind::Reply | Kind::Refusal | Kind::Hello) && endpoint.is_for_receiver(kind);
-        reading.step(|header| passes(header.kind), |mut arrival| take(arrival.frame()))
+        reading.step(passes, |mut arrival| {
+            let frame = arrival.frame();
+            aborted = Some(frame.header.tag).filter(|_| frame.header.kind == Kind::Abort);
+            if aborted.is_some() { Ok(()) } else { take(frame) }
+        })
     };
+    // An abort must not pass its request, which may be among those set aside.
+    if let Some(tag) = aborted.filter(|&tag| !reading.refuse_stored(tag)) {
+        take(Packet::control(Kind::Abort, 0, tag, &[]).frame())?;
+    }
     match step {
         Step::Taken(taken) => taken.map(Step::Taken),
         Step::Other => Ok(Step::Other),

@@ -61,12 +61,17 @@ impl<'a> Reading<'a> {
             Step::Taken(tag) => tag,
             other => return other,
         };
-        if self.unstore(|header| header.kind == Kind::Request && header.tag == tag).is_none() {
-            return Step::Taken(tag);
+        if self.refuse_stored(tag) { Step::Other } else { Step::Taken(tag) }
+    }
+
+    /// Ends the request `tag`, which has been aborted, if it is in the inbox. Says whether it was.
+    pub(crate) fn refuse_stored(&mut self, tag: u32) -> bool {
+        let was_stored = self.unstore(|header| header.kind == Kind::Request && header.tag == tag).is_some();
+        if was_stored {
+            // Its handler would be dropped as soon as it was started.
+            self.endpoint().refuse(tag, Refusal::Dropped);
         }
-        // Its handler would be dropped as soon as it was started.
-        self.endpoint().refuse(tag, Refusal::Dropped);
-        Step::Other
+        was_stored
     }
 
     /// Whether the channel has ended, and no stored call is left to deliver before that.

@@ -204,11 +204,11 @@ struct Wire<'a, F> {
 }
 
 impl<F: FnMut(LooseEnd) -> Result<u32, Error>> Outlet for Wire<'_, F> {
-    fn appetite(&mut self) -> Appetite {
+    fn appetite(&mut self, _from: &Endpoint) -> Appetite {
         if !self.encoder.has_room() {
             return Appetite::Nothing;
         }
-        if *self.credit > 0 { Appetite::Everything } else { Appetite::NoNewWork }
+        if *self.credit > 0 { Appetite::Everything } else { Appetite::Answers }
     }
 
     fn take(&mut self, from: &Endpoint, frame: Frame<'_>) -> Result<(), Error> {

@@ -40,8 +40,9 @@ struct OtherSide<'a> {
 }
 
 impl Outlet for OtherSide<'_> {
-    fn appetite(&mut self) -> Appetite {
-        if self.to.has_room(self.waker) { Appetite::Everything } else { Appetite::NoNewWork }
+    fn appetite(&mut self, from: &Endpoint) -> Appetite {
+        // What is left of a channel that has ended is in memory already, and must not keep the close waiting.
+        if from.has_ended() || self.to.has_room(self.waker) { Appetite::Everything } else { Appetite::NoNewWork }
     }
 
     fn take(&mut self, _from: &Endpoint, frame: Frame<'_>) -> Result<(), Error> {

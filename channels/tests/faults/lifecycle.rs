@@ -251,3 +251,55 @@ fn one_way_calls_that_are_refused_from_two_threads_are_counted_exactly() {
         assert_eq!(refusing.stats().refused, 2 * u64::from(EACH) + 1);
     });
 }
+
+#[cfg(udi_linux)]
+mod relayed {
+    //! The server's end has been sent to another process, so a relay stands between the two.
+
+    use udi_channels::End;
+
+    use super::*;
+    use crate::shared_memory::joined;
+    use crate::{SHORT, services::LARGE};
+
+    fn start(staller: Staller) -> End<Stall> {
+        let (client, server) = channel_with::<Stall>(Config::new().max_in_flight(4)).unwrap();
+        let (near, mut far) = joined::<Nest>(Config::new(), false);
+        near.keep(server.into()).wait().unwrap();
+        let server = far.recv(|NestCall::Keep { end }| end.typed::<StallServer>()).wait().unwrap();
+        Region::new(staller).serve(server.unwrap()).spawn();
+        client
+    }
+
+    /// Takes the server to its limit of handlers, and fills every ring on the way there.
+    fn flood(client: &End<Stall>, staller: &Staller) {
+        for _ in 0..8 {
+            client.linger().wait().unwrap();
+        }
+        eventually(|| staller.started.load(SeqCst) == 8);
+        while client.fill(&LARGE).wait_timeout(10 * SHORT).is_ok() {}
+    }
+
+    #[test]
+    fn a_close_gets_through_at_the_limit() {
+        watched(|| {
+            let staller = Staller::default();
+            let client = start(staller.clone());
+            flood(&client, &staller);
+            drop(client);
+            eventually(|| staller.has_heard_close.load(SeqCst));
+        });
+    }
+
+    #[test]
+    fn an_abort_gets_through_at_the_limit() {
+        watched(|| {
+            let staller = Staller::default();
+            let client = start(staller.clone());
+            let mut call = client.hold(Buf::new());
+            flood(&client, &staller);
+            call.abort();
+            assert!(matches!(call.wait(), Err(Error::Aborted)));
+        });
+    }
+}

@@ -10,7 +10,7 @@ use udi_channels::{Config, Context, Descriptor, End, Error, OpsVector, Region, W
 use crate::services::{Cb, Journal, Recorder};
 use crate::watched;
 
-fn joined<V: OpsVector>(config: Config, distrusts: bool) -> (End<V>, End<V::Peer>) {
+pub fn joined<V: OpsVector>(config: Config, distrusts: bool) -> (End<V>, End<V::Peer>) {
     let options = process::Options::new().config(config.wait(Wait::Sleep)).distrust(move |_| distrusts);
     let (first, second) = UnixStream::pair().unwrap();
     block_on(try_join(options.adopt(first), options.adopt(second))).unwrap()
