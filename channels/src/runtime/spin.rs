@@ -4,6 +4,7 @@
 //! microsecond, yields, and looks again. Either gives up after [`LONGEST`], and a wait that was in
 //! vain makes the next ones sleep at once.
 
+use std::cell::Cell;
 use std::sync::OnceLock;
 use std::task::Waker;
 use std::time::{Duration, Instant};
@@ -20,7 +21,9 @@ const MOST_MISSES: u64 = 9;
 const BEFORE_OFFERING: Duration = Duration::from_micros(15);
 /// An offer that takes this long was taken.
 const TAKEN: Duration = Duration::from_micros(2);
-/// For how many offers after that the processor counts as crowded.
+/// One that takes this long went to a thread that does not offer in turn, such as an executor's.
+const KEPT: Duration = Duration::from_micros(30);
+/// For how many offers after one was taken the processor counts as crowded.
 const CROWDED_FOR: u32 = 16;
 
 local_cell! {
@@ -87,11 +90,16 @@ fn elapsed(since: u32) -> Duration {
 }
 
 /// Lets another thread have this processor, and notes whether one wanted it.
-fn offer_processor() {
+fn offer_processor(waiter: Waiter) {
     let start = Instant::now();
     std::thread::yield_now();
-    let was_taken = start.elapsed() >= TAKEN;
-    CROWDED.with(|crowded| crowded.set(if was_taken { CROWDED_FOR } else { crowded.get().saturating_sub(1) }));
+    let crowded = match start.elapsed() {
+        // A region that is quick to give way to such a thread only keeps its callers waiting.
+        took if took >= KEPT && waiter == Waiter::OwnTask => 0,
+        took if took >= TAKEN => CROWDED_FOR,
+        _ => CROWDED.with(Cell::get).saturating_sub(1),
+    };
+    CROWDED.with(|left| left.set(crowded));
 }
 
 impl Spinner {
@@ -206,7 +214,7 @@ impl Spinner {
             // With more threads than processors, the peer may be waiting for this very one.
             let is_crowded = spent >= BEFORE_OFFERING || CROWDED.with(|crowded| crowded.get() > 0);
             if waiter != Waiter::Task && is_crowded {
-                offer_processor();
+                offer_processor(waiter);
             }
             return Verdict::Yield;
         }
