@@ -306,11 +306,6 @@ impl<'a> Reading<'a> {
         self.reader.consumer.is_streaming()
     }
 
-    #[inline]
-    pub(crate) fn note_caught_up(&mut self) {
-        self.reader.consumer.note_caught_up();
-    }
-
     /// Whether it is time to give up the role, so that those who were served are woken.
     pub(super) fn has_many_to_wake(&self) -> bool {
         self.after.wakers.is_full()

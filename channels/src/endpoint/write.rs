@@ -1,6 +1,7 @@
 //! The sending half: writing one frame into the ring, and waking the peer for it.
 
-use std::cell::LazyCell;
+use std::cell::{Cell, LazyCell};
+use std::ptr;
 
 use udi_core::Abi;
 use udi_core::frame::{FrameError, Header, Size};
@@ -11,7 +12,12 @@ use crate::error::Error;
 use crate::protocol::Room;
 use crate::ring::{LINE, Priority, Producer, Reservation, Shortage, slot_len};
 use crate::sys::Ordering::{Acquire, Relaxed};
-use crate::sys::{AtomicU64, Hint, OnDrop, Role, RoleGuard, is_this_thread, thread_id};
+use crate::sys::{AtomicU64, Hint, OnDrop, Role, RoleGuard, local_cell};
+
+local_cell! {
+    /// The end whose [`Endpoint::batch`] this thread is in, or null. It is only compared.
+    static BATCHED: *const Endpoint = ptr::null();
+}
 
 #[repr(C)]
 pub(super) struct SendingHalf {
@@ -21,8 +27,6 @@ pub(super) struct SendingHalf {
     sent_bytes: Hint,
     /// Changes whenever an answer skips the ring.
     pub(super) handed: Hint,
-    /// The thread that is inside [`Endpoint::batch`], or 0.
-    batcher: Hint,
     writer: Role<Writer>,
 }
 
@@ -66,7 +70,6 @@ impl SendingHalf {
             sent: Hint::new(0),
             sent_bytes: Hint::new(0),
             handed: Hint::new(0),
-            batcher: Hint::new(0),
             writer: Role::new(Writer { producer, handles: Vec::new() }),
         }
     }
@@ -362,13 +365,16 @@ impl Endpoint {
         }
     }
 
-    /// Runs `code`, and turns its notifications into one at the end. One thread at a time gets to
-    /// do that, and the others notify as ever.
+    /// Runs `code`, and turns its notifications into one at the end. Only a thread's outermost
+    /// batch does that; in one on another end, calls notify as ever.
     pub(crate) fn batch<T>(&self, code: impl FnOnce() -> T) -> T {
-        let is_batcher = self.sending.batcher.replace_if(0, thread_id());
+        let is_outermost = BATCHED.with(Cell::get).is_null();
+        if is_outermost {
+            BATCHED.with(|batched| batched.set(self));
+        }
         let _end = OnDrop(|| {
-            if is_batcher {
-                self.sending.batcher.set(0);
+            if is_outermost {
+                BATCHED.with(|batched| batched.set(ptr::null()));
                 self.notify_frames(); // weaken: batch-end
             }
         });
@@ -377,7 +383,7 @@ impl Endpoint {
 
     #[inline]
     pub(super) fn is_batching(&self) -> bool {
-        is_this_thread(self.sending.batcher.get())
+        ptr::eq(BATCHED.with(Cell::get), self)
     }
 
     /// Wakes the peer for a batch so far. Call it wherever the caller may go on to wait for the peer.

@@ -17,7 +17,7 @@ use crate::runtime::standing_in;
 use crate::runtime::turn::TurnClock;
 use crate::typed::{End, OpsVector};
 
-/// How many calls an end may have handled in one round.
+/// How many calls an end may have handled in one round, if anything else waits.
 const BATCH: usize = 64;
 /// In a stream, the next look waits about a microsecond. Looking sooner would take each line from the
 /// sender while it is still writing it.
@@ -49,11 +49,16 @@ struct Run {
 }
 
 impl<D: Send + 'static> Batch<'_, D> {
+    /// Whether the region still has nothing else to do.
+    #[inline]
+    fn is_alone(&self) -> bool {
+        self.spinner.is_some() && !self.region.ready().has_keys()
+    }
+
     /// Spins briefly for a call, and says whether one came. Waiting here, with the ring and the
     /// driver in hand, is the shortest way from a frame to its handler.
     #[inline(always)]
     fn linger(&self, reading: &mut Reading<'_>, run: &mut Run) -> bool {
-        reading.note_caught_up();
         let is_streaming = run.end(reading);
         let Some(spinner) = self.spinner else { return false };
         let ready = self.region.ready();
@@ -206,7 +211,7 @@ fn call_handlers<D: Send + 'static, V: Serves<D, C, M>, C: 'static, M>(
 ) -> Stop {
     let Some(mut guard) = batch.region.driver_for_turn() else { return Stop::DriverBusy };
     let Some(driver) = guard.as_mut() else { return Stop::Empty };
-    while *done < BATCH && !batch.clock.is_over() {
+    while !batch.clock.is_over() {
         match handle::<D, V, C, M>(reading, driver, cx) {
             Ok(_) => run.calls += 1,
             Err(Stop::Empty) if batch.linger(reading, run) => continue,
@@ -214,6 +219,9 @@ fn call_handlers<D: Send + 'static, V: Serves<D, C, M>, C: 'static, M>(
         }
         *done += 1;
         batch.clock.tick();
+        if done.is_multiple_of(BATCH) && !batch.is_alone() {
+            break;
+        }
     }
     Stop::Spent
 }

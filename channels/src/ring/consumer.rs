@@ -28,8 +28,6 @@ pub(crate) struct Consumer<T> {
     is_streaming: bool,
     /// Set only where [`cache::eviction_pays`].
     evicts: bool,
-    /// Where the ring was last found empty.
-    caught_up_at: u64,
     /// The bytes before `next` that are due to be evicted.
     stale: usize,
     segment: Segment,
@@ -74,7 +72,6 @@ impl<T> Consumer<T> {
             lent: None,
             is_streaming: false,
             evicts: false,
-            caught_up_at: position,
             stale: 0,
             segment,
             pledge: None,
@@ -109,19 +106,9 @@ impl<T> Consumer<T> {
         self.is_streaming
     }
 
-    /// Notes that the ring is empty, so that it is the producer who sets the pace.
-    #[inline]
-    pub(crate) fn note_caught_up(&mut self) {
-        self.caught_up_at = self.next.position;
-    }
-
     #[inline(never)]
     fn evict(&mut self) {
         let stale = std::mem::take(&mut self.stale) as u64;
-        // It speeds the producer up at this side's cost, which is no use while this side is the slower.
-        if self.next.position.wrapping_sub(self.caught_up_at) > self.ring.capacity as u64 {
-            return;
-        }
         for back in (1..=stale / LINE as u64).rev() {
             // SAFETY: `evicts` is set, and the line is in the segment.
             unsafe { cache::evict(self.segment.line(self.next.position.wrapping_sub(back * LINE as u64))) };
@@ -147,7 +134,12 @@ impl<T> Consumer<T> {
 
     #[inline(always)]
     fn publish_head(&self) {
-        self.ring.head.store(self.lent.unwrap_or(self.next.position) | self.hold, Release); // weaken: free
+        let mut head = self.next.position;
+        if let Some(lent) = self.lent {
+            std::hint::cold_path();
+            head = lent;
+        }
+        self.ring.head.store(head | self.hold, Release); // weaken: free
     }
 
     /// The first word of the next slot, if it is committed.

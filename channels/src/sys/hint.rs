@@ -43,9 +43,4 @@ impl Hint {
     pub(crate) fn add_shared(&self, amount: i64) -> u64 {
         self.0.fetch_add(amount.cast_unsigned(), Relaxed)
     }
-
-    /// Replaces `expected` with `value`, and says whether it did.
-    pub(crate) fn replace_if(&self, expected: u64, value: u64) -> bool {
-        self.0.compare_exchange(expected, value, Relaxed, Relaxed).is_ok()
-    }
 }
