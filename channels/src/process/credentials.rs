@@ -72,10 +72,10 @@ pub(super) fn read(
             let whole: usize = header.cmsg_len as _;
             let (data, len) = (libc::CMSG_DATA(next), whole - libc::CMSG_LEN(0) as usize);
             let numbers = (0..len / size_of::<RawFd>()).map(|index| data.cast::<RawFd>().add(index).read());
-            let owned = numbers.filter(|fd| *fd >= 0).map(|fd| OwnedFd::from_raw_fd(fd));
+            let mut owned = numbers.filter(|fd| *fd >= 0).map(|fd| OwnedFd::from_raw_fd(fd));
             match (header.cmsg_level, header.cmsg_type) {
                 (libc::SOL_SOCKET, libc::SCM_RIGHTS) => descriptors.extend(owned),
-                (libc::SOL_SOCKET, SCM_PIDFD) => pidfd = owned.last(),
+                (libc::SOL_SOCKET, SCM_PIDFD) => pidfd = owned.next(),
                 (libc::SOL_SOCKET, libc::SCM_CREDENTIALS) if len >= size_of::<libc::ucred>() => {
                     let libc::ucred { pid, uid, gid } = data.cast::<libc::ucred>().read();
                     credentials = Some(Credentials { uid, gid, pid: pid as u32 });
