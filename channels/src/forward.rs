@@ -138,6 +138,13 @@ impl Forwarder {
     }
 }
 
+/// What has become of a frame while the reader had it.
+enum Found {
+    Taken(Result<(), Error>),
+    /// An abort of this tag. It must not pass its request, which may be among those set aside.
+    Abort(u32),
+}
+
 /// Lends the next frame to `take`. Those that there is no `appetite` for are set aside.
 fn next_frame(
     reading: &mut Reading<'_>,
@@ -150,22 +157,18 @@ fn next_frame(
         Kind::Abort => appetite == Appetite::NoNewWork,
         _ => false,
     };
-    let mut aborted = None;
     let step = if appetite == Appetite::Everything || reading.is_over() {
-        reading.next_call(|mut arrival| take(arrival.frame()))?
+        reading.next_call(|mut arrival| Found::Taken(take(arrival.frame())))?
     } else {
-        reading.step(passes, |mut arrival| {
-            let frame = arrival.frame();
-            aborted = Some(frame.header.tag).filter(|_| frame.header.kind == Kind::Abort);
-            if aborted.is_some() { Ok(()) } else { take(frame) }
+        reading.step(passes, |mut arrival| match arrival.frame() {
+            frame if frame.header.kind == Kind::Abort => Found::Abort(frame.header.tag),
+            frame => Found::Taken(take(frame)),
         })
     };
-    // An abort must not pass its request, which may be among those set aside.
-    if let Some(tag) = aborted.filter(|&tag| !reading.refuse_stored(tag)) {
-        take(Packet::control(Kind::Abort, 0, tag, &[]).frame())?;
-    }
     match step {
-        Step::Taken(taken) => taken.map(Step::Taken),
+        Step::Taken(Found::Taken(taken)) => taken.map(Step::Taken),
+        Step::Taken(Found::Abort(tag)) if reading.refuse_stored(tag) => Ok(Step::Taken(())),
+        Step::Taken(Found::Abort(tag)) => take(Packet::control(Kind::Abort, 0, tag, &[]).frame()).map(Step::Taken),
         Step::Other => Ok(Step::Other),
         Step::Empty => Ok(Step::Empty),
     }

@@ -130,7 +130,8 @@ impl Channel {
     /// Runs `calls`, and wakes the peer once for all that it sends on this end.
     ///
     /// A busy peer sees each call at once, as ever. Waiting on this end inside the batch is fine;
-    /// do not wait there for anything else that needs the peer awake.
+    /// do not wait there for anything else that needs the peer awake. Inside a batch on another end,
+    /// this one saves no wake-ups.
     pub fn batch<T>(&self, calls: impl FnOnce() -> T) -> T {
         self.endpoint().batch(calls)
     }

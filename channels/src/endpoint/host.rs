@@ -16,7 +16,7 @@ use crate::protocol::Receiver;
 use crate::ring::slot_len;
 use crate::runtime::blocking_depth;
 use crate::runtime::spin::Waiter;
-use crate::sys::{BRIEF_SPIN, Hint, OnDrop, is_this_thread, local_cell, thread_id};
+use crate::sys::{BRIEF_SPIN, Hint, OnDrop, is_this_thread, local_cell, pause, thread_id};
 
 /// A hint of a thread is its id, or one of these. No id is so small.
 const UNKNOWN: u64 = 0;
@@ -293,9 +293,7 @@ impl Endpoint {
         if !self.peer_host().is_some_and(Host::is_running_elsewhere) {
             return false;
         }
-        for _ in 0..BRIEF_SPIN {
-            std::hint::spin_loop();
-        }
+        pause(BRIEF_SPIN);
         self.is_drained()
     }
 

@@ -11,7 +11,7 @@ use std::time::{Duration, Instant};
 
 use super::threads::is_own;
 use crate::config::Wait;
-use crate::sys::{BRIEF_SPIN, Hint, local_cell};
+use crate::sys::{BRIEF_SPIN, Hint, local_cell, pause};
 
 /// Longer than a sleeping peer takes to wake, or two sleepers would never find each other again.
 const LONGEST: Duration = Duration::from_micros(50);
@@ -167,9 +167,7 @@ impl Spinner {
     fn spin_once(&self, pauses: u32, mut is_ready: impl FnMut() -> bool) -> bool {
         let mut paused = 0;
         while paused < BRIEF_SPIN {
-            for _ in 0..pauses {
-                std::hint::spin_loop();
-            }
+            pause(pauses);
             if is_ready() {
                 self.misses.update(0);
                 return true;

@@ -32,7 +32,7 @@ use std::time::{Duration, Instant};
 
 use super::Ordering::{AcqRel, Acquire, Relaxed, Release};
 use super::barrier::{self, Scope};
-use super::{AtomicBool, AtomicU64, Hint, is_this_thread, local_cell, thread, thread_id};
+use super::{AtomicBool, AtomicU64, Hint, is_this_thread, local_cell, pause, thread, thread_id};
 
 const FREE: u64 = 0;
 const BIASED: u64 = 1;
@@ -372,9 +372,7 @@ impl Word {
             if entered.is_some() || pauses > BRIEF_SPIN || self.is_held_here() {
                 return entered;
             }
-            for _ in 0..pauses {
-                std::hint::spin_loop();
-            }
+            pause(pauses);
             pauses *= 2;
         }
     }
@@ -384,9 +382,7 @@ impl Word {
         if self.is_held_here() {
             return None;
         }
-        for _ in 0..BRIEF_SPIN {
-            std::hint::spin_loop();
-        }
+        pause(BRIEF_SPIN);
         (0..BRIEF_SPIN).find_map(|_| {
             std::hint::spin_loop();
             self.enter_past_bias()

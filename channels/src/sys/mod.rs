@@ -68,6 +68,14 @@ pub(crate) fn acquire_dropped_clones() {
     std::sync::atomic::fence(Ordering::Acquire);
 }
 
+/// Spins in place for this many pauses.
+#[inline(always)]
+pub(crate) fn pause(pauses: u32) {
+    for _ in 0..pauses {
+        std::hint::spin_loop();
+    }
+}
+
 /// A thread-local `Cell` with a constant start.
 macro_rules! local_cell {
     ($(#[$doc:meta])* static $name:ident: $type:ty = $start:expr;) => {

@@ -6,7 +6,7 @@ use std::task::Poll;
 use std::time::{Duration, Instant};
 
 use udi_channels::runtime::block_on;
-use udi_channels::{Config, Local, Pool, Region, Wait, Workers, channel, channel_with};
+use udi_channels::{Config, End, Local, Pool, Region, Wait, Workers, channel, channel_with};
 
 use crate::services::{Journal, Recorder, handle};
 use crate::{LONG, SHORT, eventually, on_one_tokio_thread, poll_once, watched};
@@ -33,15 +33,20 @@ fn a_timeout_fires_round_a_loop_of_receives() {
     });
 }
 
+async fn client_whose_calls_go_direct() -> End<Journal> {
+    let (client, server) = channel::<Journal>();
+    tokio::spawn(Region::new(Recorder::default()).serve(server));
+    while client.channel().stats().direct == 0 {
+        client.ask(0, &[]).await.unwrap();
+    }
+    client
+}
+
 #[test]
 fn a_timeout_fires_round_a_loop_of_one_way_calls_that_go_direct() {
     watched(|| {
         on_one_tokio_thread(async {
-            let (client, server) = channel::<Journal>();
-            tokio::spawn(Region::new(Recorder::default()).serve(server));
-            while client.channel().stats().direct == 0 {
-                client.ask(0, &[]).await.unwrap();
-            }
+            let client = client_whose_calls_go_direct().await;
             assert_timeout_fires(async || client.note(0, &[]).await.unwrap()).await;
         });
     });
@@ -51,11 +56,7 @@ fn a_timeout_fires_round_a_loop_of_one_way_calls_that_go_direct() {
 fn a_timeout_fires_round_a_loop_of_requests_that_go_direct() {
     watched(|| {
         on_one_tokio_thread(async {
-            let (client, server) = channel::<Journal>();
-            tokio::spawn(Region::new(Recorder::default()).serve(server));
-            while client.channel().stats().direct == 0 {
-                client.ask(0, &[]).await.unwrap();
-            }
+            let client = client_whose_calls_go_direct().await;
             assert_timeout_fires(async || assert_eq!(client.ask(1, &[]).await.unwrap(), 1)).await;
         });
     });
