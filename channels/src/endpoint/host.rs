@@ -41,7 +41,9 @@ pub(crate) trait Host: Any + Send + Sync {
     /// A hint that another thread is running the region.
     fn is_running_elsewhere(&self) -> bool;
     /// Handles the end's next call on this thread, if a direct call could. Says whether it did.
-    fn help(&self) -> bool;
+    ///
+    /// A caller that is not about to block gives the op of the call that it has just sent.
+    fn help(&self, own_call: Option<u8>) -> bool;
 }
 
 /// What the peer tells an endpoint, so that its fast paths need not look at the peer.
@@ -317,7 +319,20 @@ impl Endpoint {
 
     /// Before blocking, does the work of a peer that may have no other thread to run on.
     pub(crate) fn help_peer(&self) -> bool {
-        is_here(&self.peer_hints.plain_thread) && self.peer_host().is_some_and(Host::help)
+        is_here(&self.peer_hints.plain_thread) && self.peer_host().is_some_and(|host| host.help(None))
+    }
+
+    /// Handles the call of the op `vec_idx` that has just been written, if it could have gone direct.
+    pub(crate) fn handle_own_call(&self, vec_idx: u8) {
+        if let Some(host) = self.peer_host() {
+            host.help(Some(vec_idx));
+        }
+    }
+
+    /// Whether calls to this end wait until its owner takes them.
+    #[inline]
+    pub(crate) fn is_received_by_hand(&self) -> bool {
+        !self.is(Status::SERVED | Status::RAW | Status::REFUSING)
     }
 
     /// Whether the caller is blocked, and waits for a region or a slot that is further up this thread's stack.

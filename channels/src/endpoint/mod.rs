@@ -35,12 +35,13 @@
 //! ```text
 //! request:  Queued -> InFlight -> Answered     or Orphaned, if its future is dropped in flight
 //! one-way:  Queued -> Sent                     or Invited, if it is last in line
+//!           Aside -> Queued or Invited       if it was made only to yield (`aside`)
 //! either:   Queued -> Unsent                   if the channel ends, or its future takes it out
 //! ```
 //!
-//! A one-way future that has to yield joins the queue too, to keep its place. A frame is *accepted*
-//! if its sender has been told that it is sent: a post, a spawn, or any call that only another writer
-//! kept out of the ring. Nothing takes it back. Such a request is `InFlight` while still in the queue.
+//! A frame is *accepted* if its sender has been told that it is sent: a post, a spawn, or any call that
+//! only another writer kept out of the ring. Nothing takes it back. Such a request is `InFlight` while
+//! still in the queue.
 //!
 //! # Receiving (`read`, `parcel`, `receive`, `watch`)
 //! A caller reads the ring for its own answer, and hands other callers theirs on the way. Calls that
@@ -65,6 +66,7 @@
 //! sending before it has read the `Close`.
 
 mod answer;
+mod aside;
 mod channel;
 mod close;
 mod frames;
@@ -87,6 +89,7 @@ mod write;
 use std::any::Any;
 use std::sync::{Arc, OnceLock};
 
+pub(crate) use aside::may_have_stood_aside;
 pub use channel::{Channel, ChannelId, LooseEnd, Monitor, RequestId, Stats};
 pub(crate) use host::{Direct, DirectCounters, Host, Inside, Nesting, ROAMING, note_roaming_here};
 pub use packet::{Frame, Handle};

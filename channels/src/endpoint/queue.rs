@@ -142,16 +142,16 @@ impl Endpoint {
         sent
     }
 
-    /// Marshals a frame outside the lock, and has `push` queue it.
-    pub(super) fn enqueue<T>(
+    /// Marshals a frame outside the lock, and then takes that, if the frame can still be kept.
+    #[inline]
+    pub(super) fn pack_and_lock(
         &self,
         header: Header,
         size: &Size,
         payload: &mut dyn Payload,
-        push: impl FnOnce(&mut Calls<Packet, Waker>, Packet) -> T,
-    ) -> Result<T, Error> {
+    ) -> Result<(LockGuard<'_, State>, Packet), Error> {
         let packet = payload.pack(header, size.bytes)?;
-        let mut state = self.state.lock();
+        let state = self.state.lock();
         let is_open = state.calls.is_open();
         if !is_open || !state.calls.has_free_entry() {
             drop(state);
@@ -159,6 +159,18 @@ impl Endpoint {
             let exhausted = Error::Invalid("more than four million calls are waiting or have not been collected");
             return Err(if is_open { exhausted } else { self.cause() });
         }
+        Ok((state, packet))
+    }
+
+    /// Marshals a frame, and has `push` queue it.
+    pub(super) fn enqueue<T>(
+        &self,
+        header: Header,
+        size: &Size,
+        payload: &mut dyn Payload,
+        push: impl FnOnce(&mut Calls<Packet, Waker>, Packet) -> T,
+    ) -> Result<T, Error> {
+        let (mut state, packet) = self.pack_and_lock(header, size, payload)?;
         // A queue that has stopped is already waiting for whatever will move it.
         let must_flush = state.calls.is_flowing();
         let output = push(&mut state.calls, packet);
@@ -269,6 +281,7 @@ impl Endpoint {
 
     /// Waits for the one-way call `tag` to leave the queue.
     pub(crate) fn poll_departure(&self, tag: u32, waker: &Waker) -> Poll<Departure> {
+        self.forget_aside(tag);
         let clone = waker.clone();
         let mut state = self.state.lock();
         let (progress, _own_waker) = state.calls.progress(tag);
@@ -297,6 +310,7 @@ impl Endpoint {
     /// call is over either way. A request that has gone out is left as it is.
     #[cold]
     pub(crate) fn withdraw(&self, tag: u32) -> Option<Packet> {
+        self.forget_aside(tag);
         let (packet, _waker) = self.state.lock().calls.withdraw(tag);
         if packet.is_some() {
             self.flush(); // weaken: withdraw

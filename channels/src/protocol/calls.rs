@@ -201,6 +201,25 @@ impl<P, W> Calls<P, W> {
         self.push_claimed(packet, Claim::OneWay)
     }
 
+    /// Keeps a one-way call of the task `owner` outside the queue, and gives its tag. Its future finds it invited.
+    pub(crate) fn stand_aside(&mut self, packet: P, owner: W) -> u32 {
+        let tag = self.table.insert().expect("the caller has asked for a free entry");
+        self.table.entry(tag).stage = Stage::Aside(packet);
+        self.table.set_waker(tag, Some(owner), false);
+        tag
+    }
+
+    /// Queues the call `tag`, if it still stands aside for the right task. Says whether it did.
+    pub(crate) fn line_up(&mut self, tag: u32, is_owner: impl FnOnce(&W) -> bool) -> bool {
+        let entry = self.table.find(tag).filter(|entry| matches!(entry.stage, Stage::Aside(_)));
+        let is_due = self.is_open() && entry.and_then(|entry| entry.waker.as_ref()).is_some_and(is_owner);
+        if is_due && let Stage::Aside(packet) = std::mem::replace(&mut self.table.entry(tag).stage, Stage::Sent) {
+            let place = self.push_work(packet, Claim::OneWay(tag));
+            self.table.entry(tag).stage = Stage::Queued(place);
+        }
+        is_due
+    }
+
     /// Queues a request, and gives its tag. If nothing but another writer is `in_the_way`, it counts
     /// as sent at once, as it would have a moment later.
     pub(crate) fn push_request(&mut self, packet: P, in_the_way: Room) -> u32 {
@@ -349,7 +368,7 @@ impl<P, W> Calls<P, W> {
                 }
                 Progress::Unsent(self.outbox.remove_work(place).packet)
             }
-            Stage::Unsent(packet) => Progress::Unsent(packet),
+            Stage::Aside(packet) | Stage::Unsent(packet) => Progress::Unsent(packet),
             Stage::Answered(packet) => Progress::Answered(packet),
             Stage::Sent => Progress::Sent,
             Stage::InFlight | Stage::Orphaned | Stage::Free { .. } => Progress::Lost,

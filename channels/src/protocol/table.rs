@@ -13,6 +13,8 @@ pub(super) enum Stage<P> {
     Free {
         next: u32,
     },
+    /// A one-way call that has no place in line. Its waker names its task.
+    Aside(P),
     /// It is in the outbox, at this place.
     Queued(u32),
     /// A request that has gone out.
@@ -39,7 +41,7 @@ pub(super) struct Entry<P, W> {
     tag: u32,
     is_reliant: bool,
     pub(super) stage: Stage<P>,
-    waker: Option<W>,
+    pub(super) waker: Option<W>,
 }
 
 pub(super) struct Table<P, W> {

@@ -14,7 +14,7 @@ use crate::endpoint::{Endpoint, Reading, RequestId, Step};
 use crate::error::Error;
 use crate::runtime::spin::Spinner;
 use crate::runtime::standing_in;
-use crate::runtime::turn::TurnClock;
+use crate::runtime::turn::{Solitude, TurnClock};
 use crate::typed::{End, OpsVector};
 
 /// How many calls an end may have handled in one round, if anything else waits.
@@ -22,6 +22,10 @@ const BATCH: usize = 64;
 /// In a stream, the next look waits about a microsecond. Looking sooner would take each line from the
 /// sender while it is still writing it.
 const PAUSES_IN_A_STREAM: u32 = 48;
+
+/// After this many calls, a batch finds out whether it can do without the clock. Reading that after
+/// each handler would halve the speed of a stream.
+const TIMED_CALLS: usize = 8;
 
 /// What a batch needs from its region.
 pub(super) struct Batch<'a, D> {
@@ -211,6 +215,7 @@ fn call_handlers<D: Send + 'static, V: Serves<D, C, M>, C: 'static, M>(
 ) -> Stop {
     let Some(mut guard) = batch.region.driver_for_turn() else { return Stop::DriverBusy };
     let Some(driver) = guard.as_mut() else { return Stop::Empty };
+    let mut solitude: Option<Solitude> = None;
     while !batch.clock.is_over() {
         match handle::<D, V, C, M>(reading, driver, cx) {
             Ok(_) => run.calls += 1,
@@ -218,7 +223,13 @@ fn call_handlers<D: Send + 'static, V: Serves<D, C, M>, C: 'static, M>(
             Err(stop) => return stop,
         }
         *done += 1;
+        if solitude.as_ref().is_some_and(|solitude| !solitude.is_over() && !batch.region.is_wanted()) {
+            continue;
+        }
         batch.clock.tick();
+        if *done == TIMED_CALLS && batch.is_alone() {
+            solitude = Solitude::find(batch.waker, batch.end_waker);
+        }
         if done.is_multiple_of(BATCH) && !batch.is_alone() {
             break;
         }

@@ -5,27 +5,20 @@ use std::marker::PhantomData;
 use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::sync::Arc;
 use std::task::{Wake, Waker};
-use std::time::{Duration, Instant};
 
 use udi_core::template::Stub;
 
 use super::anchor::{Anchor, Anchored, is_paused};
+use super::caution::{Pace, Probation};
 use super::handlers::{Handled, is_async};
 use super::local::{Local, panicked};
 use super::schedule::Key;
 use super::tasks::{Origin, Task, Tasks};
-use crate::endpoint::{Endpoint, Host, Nesting};
+use crate::endpoint::{Direct, Endpoint, Host, Nesting};
+use crate::runtime::blocking_calls;
 use crate::runtime::ready::QueuedFlag;
 use crate::sys::{Hint, OnDrop, thread_id};
 use crate::typed::{DirectCall, direct_stub};
-
-/// A handler that takes this long gains nothing from a direct call, and would hold up its caller's
-/// executor and keep regions from running side by side.
-const SLOW: Duration = Duration::from_micros(20);
-/// One direct call in this many is timed.
-const SAMPLE_EVERY: u32 = 16;
-/// The most calls that take the ring before one is tried direct again.
-const LONGEST_PAUSE: u32 = 1024;
 
 /// How an end reaches the region that serves it.
 pub(super) struct EndHost<D> {
@@ -37,43 +30,6 @@ pub(super) struct EndHost<D> {
     stubs: fn(u8) -> Option<Stub>,
 }
 
-/// Keeps slow handlers from being called directly.
-#[derive(Default)]
-pub(super) struct Pace {
-    until_sample: u32,
-    /// How many more calls must take the ring.
-    pause: u32,
-    /// One slow sample may be the scheduler's doing, so it takes two in a row.
-    was_slow: bool,
-}
-
-impl Pace {
-    #[inline]
-    fn allows(&mut self) -> bool {
-        let allows = self.pause == 0;
-        self.pause = self.pause.saturating_sub(1);
-        allows
-    }
-
-    #[inline]
-    fn start(&mut self) -> Option<Instant> {
-        let is_due = self.until_sample == 0;
-        self.until_sample = if is_due { SAMPLE_EVERY - 1 } else { self.until_sample - 1 };
-        (is_due && !cfg!(loom)).then(Instant::now)
-    }
-
-    fn record(&mut self, took: Duration) {
-        let is_slow = took >= SLOW;
-        if is_slow {
-            self.until_sample = 0;
-        }
-        if is_slow && self.was_slow {
-            self.pause = took.as_micros().min(LONGEST_PAUSE.into()) as u32;
-        }
-        self.was_slow = is_slow;
-    }
-}
-
 /// What a thread that has entered a region from outside may use.
 pub(super) struct Visit<'a, D> {
     pub(super) end: &'a mut dyn Anchored<D>,
@@ -81,12 +37,14 @@ pub(super) struct Visit<'a, D> {
     pub(super) running: &'a mut usize,
     pub(super) tasks: &'a mut Tasks,
     pub(super) pace: &'a mut Pace,
+    pub(super) probation: &'a mut Probation,
 }
 
 /// Why a thread enters a region from outside.
 #[derive(Clone, Copy, PartialEq, Eq)]
 enum Purpose {
-    DirectCall,
+    /// It has a call of this op, and could go on if the region handled that.
+    Call { vec_idx: u8, is_plain: bool },
     /// It is about to block until the region has run.
     Help,
 }
@@ -104,7 +62,7 @@ impl<D: Send + 'static> EndHost<D> {
     /// Runs `code` on the driver and this end, if the region is idle and at home on this thread.
     /// Then starts the async handler that it gives, if any. A panic kills the region and goes no further.
     #[inline(always)]
-    fn enter(&self, purpose: Purpose, code: impl FnOnce(&mut D, &mut dyn Anchored<D>) -> Option<Task>) {
+    fn enter(&self, purpose: Purpose, mut code: impl FnMut(&mut D, &mut dyn Anchored<D>) -> Option<Task>) {
         let shared = &*self.region.0;
         let is_at_home = || shared.homes.includes(thread_id());
         if !is_at_home() {
@@ -115,21 +73,32 @@ impl<D: Send + 'static> EndHost<D> {
         let Some(mut core) = core.filter(|_| is_at_home()) else { return }; // weaken: home
         let direct_calls = core.direct_calls();
         // A region that is polled by hand may never be polled again, so calls to it always go direct.
-        let is_paced = purpose == Purpose::DirectCall && !core.is_polled_by_hand();
-        let Some(Visit { end, running, tasks, pace }) = core.visit(self) else { return };
+        let is_paced = purpose != Purpose::Help && !core.is_polled_by_hand();
+        let Some(Visit { end, running, tasks, pace, probation }) = core.visit(self) else { return };
+        // A region that makes any direct call cannot leave this thread, so its handler would stop the caller anyway.
+        if let Purpose::Call { vec_idx, is_plain: true } = purpose
+            && direct_calls != Direct::Any
+            && !probation.allows(vec_idx, end.endpoint())
+        {
+            return;
+        }
         if is_paced && !pace.allows() || *running > 0 && is_paused(end.endpoint(), *running) {
             return;
         }
-        let Some(mut guard) = shared.driver.try_enter() else { return };
         let start = if is_paced { pace.start() } else { None };
-        let outcome = catch_unwind(AssertUnwindSafe(move || {
+        let blocking_before = blocking_calls();
+        let mut run = || {
+            let Some(mut guard) = shared.driver.try_enter() else { return };
             let _nesting = Nesting::enter_direct(direct_calls);
             let Some(handler) = guard.as_mut().and_then(|driver| code(driver, end)) else { return };
             // Tasks reach the driver by `with`.
             drop(guard);
             let origin = Origin { key: self.key(), id: end.endpoint().id };
             *running += usize::from(tasks.start(handler, origin, self.region.ready(), Waker::noop()));
-        }));
+        };
+        // Passing the closure by value would copy its captures, and stall on the stores that have just made them.
+        let outcome = catch_unwind(AssertUnwindSafe(&mut run));
+        probation.note_blocking_since(blocking_before);
         if let Some(start) = start {
             pace.record(start.elapsed());
         }
@@ -172,9 +141,10 @@ impl<D: Send + 'static> Host for EndHost<D> {
         self.region.0.core.is_held_elsewhere()
     }
 
-    fn help(&self) -> bool {
+    fn help(&self, own_call: Option<u8>) -> bool {
+        let purpose = own_call.map_or(Purpose::Help, |vec_idx| Purpose::Call { vec_idx, is_plain: true });
         let mut has_helped = false;
-        self.enter(Purpose::Help, |driver, end| {
+        self.enter(purpose, |driver, end| {
             has_helped = end.run_one(driver, &self.region);
             None
         });
@@ -189,7 +159,7 @@ pub(super) fn enter<O: Handled<D, C, M>, D: Send + 'static, C: 'static, M: 'stat
     call: &mut DirectCall<'_, '_, O>,
 ) {
     let Some(host) = (host as &dyn Any).downcast_ref::<EndHost<D>>() else { return };
-    host.enter(Purpose::DirectCall, |driver, end| {
+    host.enter(Purpose::Call { vec_idx: O::VEC_IDX, is_plain: !is_async::<M>() }, |driver, end| {
         let anchor = (end as &mut dyn Any).downcast_mut::<Anchor<O::Vector, C, M>>()?;
         let mut cx = anchor.context(&host.region);
         let channel = cx.channel();

@@ -63,10 +63,16 @@ impl<D> DriverCell<D> {
         self.slot.is_held_here()
     }
 
+    /// Whether a thread waits in [`enter`](Self::enter).
+    #[inline(always)]
+    pub(super) fn is_awaited(&self) -> bool {
+        self.waiting.load(Relaxed) > 0
+    }
+
     /// Takes the driver if nobody has it or waits for it.
     #[inline]
     pub(super) fn try_enter(&self) -> Option<DriverGuard<'_, D>> {
-        if self.waiting.load(Relaxed) > 0 { None } else { self.slot.try_take().map(|slot| self.guard(slot)) }
+        if self.is_awaited() { None } else { self.slot.try_take().map(|slot| self.guard(slot)) }
     }
 
     /// Takes the driver for the region, or else has the region woken when it may try again.
@@ -77,7 +83,7 @@ impl<D> DriverCell<D> {
 
     #[cold]
     fn contend(&self) -> Option<DriverGuard<'_, D>> {
-        if self.waiting.load(Relaxed) > 0 && !self.has_let_one_in.load(Relaxed) {
+        if self.is_awaited() && !self.has_let_one_in.load(Relaxed) {
             return None;
         }
         let slot = self.slot.take_soon().or_else(|| self.slot.ask())?;

@@ -91,6 +91,12 @@ impl<D: Send + 'static> Local<D> {
         &self.0.ready
     }
 
+    /// Whether something has been woken, or somebody outside waits for the driver.
+    #[inline(always)]
+    pub(super) fn is_wanted(&self) -> bool {
+        self.0.ready.has_keys() || self.0.driver.is_awaited()
+    }
+
     /// The driver, unless somebody outside has it or is next. The region is then woken afterwards.
     #[inline]
     pub(super) fn driver_for_turn(&self) -> Option<DriverGuard<'_, D>> {

@@ -1,6 +1,7 @@
 //! A driver, the channel ends it serves and its tasks, run one at a time.
 
 mod anchor;
+mod caution;
 mod context;
 mod direct;
 mod driver;
@@ -107,8 +108,9 @@ impl<D: Send + 'static> Region<D> {
     /// Sets whether a caller may run a quick handler itself, with nothing marshalled, on a thread
     /// where the region runs too. It may by default.
     ///
-    /// The caller cannot go on meanwhile. So turn it off if a plain handler blocks until its caller
-    /// does something, such as unlock a mutex, or answer on an end that it receives from by hand.
+    /// The caller cannot go on meanwhile, so handlers that have been seen to block, or that could call
+    /// it back, are left to the region. Turn it off if a plain handler waits for its caller in a way
+    /// that cannot be foreseen: on a lock that the caller holds, or only for some arguments.
     pub fn direct(self, allowed: bool) -> Self {
         self.local.configure(|settings| settings.takes_direct = allowed);
         self

@@ -15,17 +15,18 @@ use std::task::{Poll, Waker};
 use slab::Slab;
 
 use super::anchor::{self, Anchored, Batch, Progress};
+use super::caution::{Pace, Probation};
 use super::context::Event;
-use super::direct::{EndHost, Pace, Visit};
+use super::direct::{EndHost, Visit};
 use super::homes::Homes;
 use super::local::{Command, Local};
 use super::tasks::{Finished, Origin, Tasks};
 use crate::config::Wait;
 use crate::endpoint::{Direct, Inside, Nesting};
 use crate::error::Error;
-use crate::runtime::is_own;
 use crate::runtime::spin::{Spin, Spinner, Verdict, Waiter};
 use crate::runtime::turn::TurnClock;
+use crate::runtime::{blocking_calls, is_own};
 use crate::sys::BRIEF_SPIN;
 
 /// How many rounds an end may sit out, while others work, before it is armed.
@@ -68,6 +69,7 @@ struct Served<D> {
     idle_rounds: u32,
     /// How many of its async handlers are running.
     running: usize,
+    probation: Probation,
 }
 
 /// Whether the region can leave the thread that polls it.
@@ -137,7 +139,7 @@ impl<D: Send + 'static> Core<D> {
             has_worked: false,
             is_stopping: false,
             spin: Spin::Unstarted,
-            clock: TurnClock::new(),
+            clock: TurnClock::start(),
             keys: Vec::new(),
             commands: Vec::new(),
             death: None,
@@ -163,8 +165,8 @@ impl<D: Send + 'static> Core<D> {
         // The key may have passed to another end.
         let served = self.ends.get_mut(host.key()).filter(|served| std::ptr::eq(&*served.host, host))?;
         let is_open = self.settings.takes_direct && matches!(served.phase, Phase::Hot | Phase::Armed);
-        let Served { end, running, .. } = served;
-        is_open.then_some(Visit { end: &mut **end, running, tasks: &mut self.tasks, pace: &mut self.pace })
+        let Served { end, running, probation, .. } = served;
+        is_open.then_some(Visit { end: &mut **end, running, tasks: &mut self.tasks, pace: &mut self.pace, probation })
     }
 
     /// Runs rounds until there is nothing to do or it is time to yield. Is ready at the region's end.
@@ -178,7 +180,7 @@ impl<D: Send + 'static> Core<D> {
             None => Placement::Free,
         };
         let _nesting = Nesting::enter(Inside::Handler, self.direct_calls());
-        self.clock.start();
+        self.clock = TurnClock::start();
         let ready = region.ready();
         loop {
             if ready.has_keys() {
@@ -281,9 +283,7 @@ impl<D: Send + 'static> Core<D> {
                     host.set_key(place.key());
                     host.is_queued.reset();
                     self.hot.push(place.key());
-                    // It counts as long idle, so a crowd of new ends is armed after one look.
-                    let waker = host.clone().into();
-                    place.insert(Served { end, host, waker, phase: Phase::New, idle_rounds: IDLE_ROUNDS, running: 0 });
+                    place.insert(Served::new(end, host));
                 }
                 Command::Spawn(task) => self.woken.push(self.tasks.insert(task, None, region.ready())),
                 Command::Stop => self.is_stopping = true,
@@ -369,7 +369,10 @@ impl<D: Send + 'static> Core<D> {
             arms,
             spinner: lingers,
         };
-        match served.end.run(batch) {
+        let blocking_before = blocking_calls();
+        let progress = served.end.run(batch);
+        served.probation.note_blocking_since(blocking_before);
+        match progress {
             Progress::Worked => {
                 self.has_worked = true;
                 served.idle_rounds = 0;
@@ -430,7 +433,14 @@ impl<D: Send + 'static> Core<D> {
     }
 }
 
-impl<D: 'static> Served<D> {
+impl<D: Send + 'static> Served<D> {
+    fn new(end: Box<dyn Anchored<D>>, host: Arc<EndHost<D>>) -> Self {
+        let waker = host.clone().into();
+        let probation = Probation::new(end.endpoint());
+        // It counts as long idle, so a crowd of new ends is armed after one look.
+        Self { end, host, waker, phase: Phase::New, idle_rounds: IDLE_ROUNDS, running: 0, probation }
+    }
+
     /// Tells the peer where the region runs.
     #[inline]
     fn announce(&self, homes: &Homes, settings: &Settings) {

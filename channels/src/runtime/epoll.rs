@@ -36,6 +36,10 @@ impl Watches {
         self.descriptors.is_empty() && self.bells.is_empty()
     }
 
+    pub(super) fn has_none_but(&self, bell_waker: &Waker) -> bool {
+        self.descriptors.is_empty() && self.bells.values().all(|waker| waker.will_wake(bell_waker))
+    }
+
     pub(super) fn drain(&mut self, due: &mut Vec<Waker>) {
         due.extend(self.descriptors.drain().flat_map(|(_, waits)| waits).map(|(.., waker)| waker));
         due.extend(self.bells.drain().map(|(_, waker)| waker));

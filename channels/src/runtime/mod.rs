@@ -28,5 +28,7 @@ pub use fd::{Ready, readable, writable};
 #[cfg(udi_linux)]
 pub(crate) use inline::run_inline;
 pub use threads::block_on;
-pub(crate) use threads::{block_until, blocking_depth, defer, is_own, standing_in, wake_at};
+pub(crate) use threads::{
+    block_until, blocking_calls, blocking_depth, count_blocking_call, defer, is_own, standing_in, wake_at,
+};
 pub use timer::{Sleep, sleep, sleep_until, timeout};

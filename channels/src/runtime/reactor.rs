@@ -54,6 +54,15 @@ impl State {
         }
         self.timers.is_empty()
     }
+
+    /// Whether nothing waits here, except perhaps `_bell_waker` for a doorbell.
+    pub(super) fn has_no_waits_but(&self, _bell_waker: &Waker) -> bool {
+        #[cfg(udi_linux)]
+        if !self.watches.has_none_but(_bell_waker) {
+            return false;
+        }
+        self.timers.is_empty()
+    }
 }
 
 impl Reactor {
@@ -126,9 +135,14 @@ impl Reactor {
         self.take_notification() | is_notified
     }
 
+    #[inline(always)]
+    pub(super) fn is_notified(&self) -> bool {
+        self.activity.load(Relaxed) == NOTIFIED
+    }
+
     /// Says whether the reactor's own waker has been woken since the last time.
     pub(super) fn take_notification(&self) -> bool {
-        self.activity.load(Relaxed) == NOTIFIED && self.activity.swap(AWAKE, AcqRel) == NOTIFIED
+        self.is_notified() && self.activity.swap(AWAKE, AcqRel) == NOTIFIED
     }
 
     fn sleep<'a>(

@@ -47,6 +47,11 @@ local_cell! {
 }
 
 local_cell! {
+    /// How many this thread has made in all.
+    static BLOCKING_CALLS: u32 = 0;
+}
+
+local_cell! {
     /// Whether anything has been given this thread's reactor to wait on.
     static USED: bool = false;
 }
@@ -108,6 +113,7 @@ impl Drop for Driving<'_> {
 
 #[inline(always)]
 fn drive(own: &Own, timeout: Option<Duration>, attempt: &mut impl FnMut(&Waker) -> bool) {
+    count_blocking_call();
     let mut driving = Driving {
         own,
         outer_driven: DRIVEN.with(|driven| driven.replace(own.waker.data())),
@@ -153,6 +159,17 @@ pub(crate) fn blocking_depth() -> u32 {
     DEPTH.with(Cell::get)
 }
 
+/// A number that changes whenever this thread makes a call that may block.
+#[inline(always)]
+pub(crate) fn blocking_calls() -> u32 {
+    BLOCKING_CALLS.with(Cell::get)
+}
+
+#[inline(always)]
+pub(crate) fn count_blocking_call() {
+    BLOCKING_CALLS.with(|calls| calls.set(calls.get().wrapping_add(1)));
+}
+
 /// Whether `waker` wakes a future that this thread's own reactor drives, and no other thread can run.
 #[inline]
 pub(crate) fn is_own(waker: &Waker) -> bool {
@@ -171,9 +188,13 @@ pub(crate) fn standing_in<T>(outer: &Waker, inner: &Waker, poll: impl FnOnce() -
 }
 
 /// This thread's reactor, if it will run while `waker` sleeps.
+pub(super) fn driving(waker: &Waker) -> Option<Arc<Reactor>> {
+    if is_own(waker) { OWN.try_with(|own| own.reactor.clone()).ok() } else { None }
+}
+
+/// The same, for a wait that is about to be registered there.
 pub(super) fn own(waker: &Waker) -> Option<Arc<Reactor>> {
-    let reactor = if is_own(waker) { OWN.try_with(|own| own.reactor.clone()).ok() } else { None };
-    reactor.inspect(|_| USED.with(|used| used.set(true)))
+    driving(waker).inspect(|_| USED.with(|used| used.set(true)))
 }
 
 /// The reactor for a wait by `waker`. Call [`keep_running`] after registering.

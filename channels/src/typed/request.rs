@@ -16,9 +16,9 @@ use crate::endpoint::{
 };
 use crate::error::Error;
 use crate::protocol::Refusal;
-use crate::runtime::block_until;
 use crate::runtime::budget::Charge;
 use crate::runtime::spin::Waiter;
+use crate::runtime::{block_until, count_blocking_call};
 
 /// How often one poll looks again after frames have come that are not its answer.
 const MOST_LOOKS: usize = 8;
@@ -206,6 +206,7 @@ impl<'a, O: Request, F: Fill> Call<'a, O, F> {
 
     #[inline(always)]
     fn block<C: Completion<O>>(&mut self, limit: Option<Duration>, completion: &mut C) -> Result<C::Output, O::Error> {
+        count_blocking_call();
         if let Some(answer) = self.answer_fast(Waiter::Thread, completion) {
             return answer;
         }

@@ -7,17 +7,17 @@ use std::time::Duration;
 
 use super::ops::{Received, View};
 use super::outgoing::{Args, DEADLOCK, Fill, Marshalled, NoFill, Outgoing, SPENT, Spread};
-use crate::endpoint::{Channel, Departure, Endpoint, EndpointRef, IfFull, Packet, Payload};
+use crate::endpoint::{Channel, Departure, Endpoint, EndpointRef, IfFull, Packet, Payload, may_have_stood_aside};
 use crate::error::Error;
 use crate::protocol::Accepted;
 use crate::runtime::block_until;
-use crate::runtime::budget::Charge;
+use crate::runtime::budget::{Charge, Leave};
 use crate::runtime::spin::Waiter;
 
 /// A one-way call that has not been sent yet. Await it, or use one of its methods.
 ///
-/// If the channel is full, the call takes its place in line when it is first polled. So it does, now
-/// and then, to let a task that has been busy yield.
+/// If the channel is full, the call takes its place in line when it is first polled. In a task that
+/// has been busy it may yield once before it is sent.
 ///
 /// # Errors
 /// [`Error::Closed`] or [`Error::Terminated`] if the channel has ended, [`Error::TooLarge`] if the
@@ -141,12 +141,15 @@ impl<'a, O: Received, F: Fill> Sending<'a, O, F> {
 
     #[inline(always)]
     fn poll_send(&mut self, waker: &Waker) -> Poll<Result<(), Error>> {
-        let may_go_on = self.charge.pay();
-        if may_go_on && let Some(sent) = self.send_fast() {
+        let leave = self.charge.pay_one_way(waker);
+        if leave == Leave::GoOn
+            && !may_have_stood_aside(waker)
+            && let Some(sent) = self.send_fast()
+        {
             return Poll::Ready(sent);
         }
         let Self { endpoint, call, queued, .. } = self;
-        call.aside(|call| poll_slow(endpoint, call, queued, waker, may_go_on))
+        call.aside(|call| poll_slow(endpoint, call, queued, waker, leave))
     }
 }
 
@@ -156,12 +159,17 @@ fn poll_slow<O: Received, F: Fill>(
     call: &mut Outgoing<'_, O, F>,
     queued: &mut Option<u32>,
     waker: &Waker,
-    may_go_on: bool,
+    leave: Leave,
 ) -> Poll<Result<(), Error>> {
     if queued.is_none() {
-        if !may_go_on && !call.is_spent() {
-            // It has to yield, and the task's next call must not pass it meanwhile.
-            *queued = Some(endpoint.line_up(O::header(0), call)?);
+        if may_have_stood_aside(waker) {
+            endpoint.line_up_aside(waker);
+        }
+        if leave != Leave::GoOn && !call.is_spent() {
+            *queued = Some(match leave {
+                Leave::StandAside => endpoint.stand_aside(O::header(0), call, waker)?,
+                _ => endpoint.line_up(O::header(0), call)?,
+            });
             waker.wake_by_ref();
             return Poll::Pending;
         }
@@ -171,7 +179,7 @@ fn poll_slow<O: Received, F: Fill>(
     ready!(poll_queued(Waiter::Task, endpoint, queued, waker, &mut |packet| call.unpack(packet)))?;
     if could_go_direct {
         // While this call is in the ring no later one can go direct, and a busy sender would keep it so.
-        endpoint.help_peer();
+        endpoint.handle_own_call(O::VEC_IDX);
     }
     Poll::Ready(Ok(()))
 }

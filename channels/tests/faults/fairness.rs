@@ -5,10 +5,11 @@ use std::sync::{Arc, mpsc};
 use std::task::Poll;
 use std::time::{Duration, Instant};
 
+use futures::FutureExt;
 use udi_channels::runtime::block_on;
 use udi_channels::{Config, End, Local, Pool, Region, Wait, Workers, channel, channel_with};
 
-use crate::services::{Journal, Recorder, handle};
+use crate::services::{Journal, JournalHandler, Recorder, handle};
 use crate::{LONG, SHORT, eventually, on_one_tokio_thread, poll_once, watched};
 
 /// Repeats `step`, which never has to wait, under a timeout that can fire only if the task yields.
@@ -137,6 +138,73 @@ fn a_timer_fires_in_a_busy_region_on_workers_and_on_tokio() {
         // Here the background thread fires the timer, and a loaded machine may keep that waiting.
         assert!(on_workers < 500, "{on_workers} handlers ran first");
         assert!(on_tokio < 500, "{on_tokio} handlers ran first");
+    });
+}
+
+/// Takes as many milliseconds as a call says, and counts the calls that take any.
+struct Sleeper(Arc<AtomicUsize>);
+
+impl JournalHandler for Sleeper {
+    fn note(&mut self, millis: u32, _padding: &[u8]) {
+        if millis > 0 {
+            self.0.fetch_add(1, SeqCst);
+            std::thread::sleep(Duration::from_millis(millis.into()));
+        }
+    }
+
+    fn ask(&mut self, number: u32, _padding: &[u8]) -> u32 {
+        number
+    }
+}
+
+/// A region with `quick` quick calls waiting, and then `slow` ones of `millis` each. It counts those.
+fn slowing_region(quick: u32, slow: usize, millis: u32) -> (Region<Sleeper>, Arc<AtomicUsize>) {
+    let (client, server) = channel_with::<Journal>(Config::new().capacity(1 << 22)).unwrap();
+    for millis in std::iter::repeat_n(0, quick as usize).chain(std::iter::repeat_n(millis, slow)) {
+        client.note(millis, &[]).try_send().unwrap();
+    }
+    let slow = Arc::new(AtomicUsize::new(0));
+    (Region::new(Sleeper(slow.clone())).serve(server), slow)
+}
+
+#[test]
+fn a_turn_ends_with_the_first_slow_handler_after_many_quick_ones() {
+    for quick in 1000..1010 {
+        let (mut region, slow) = slowing_region(quick, 10, 2);
+        while slow.load(SeqCst) == 0 {
+            assert!(poll_once(&mut region).is_pending());
+        }
+        assert_eq!(slow.load(SeqCst), 1);
+    }
+}
+
+#[test]
+fn a_region_that_has_its_thread_to_itself_gives_way_after_one_slow_handler() {
+    watched(|| {
+        let (region, slow) = slowing_region(1000, 100, 100);
+        let region = region.spawn();
+        eventually(|| slow.load(SeqCst) > 0);
+        // One more may start before this thread gets to ask.
+        let before = slow.load(SeqCst);
+        assert!(region.local().with(|_| slow.load(SeqCst)) <= before + 1);
+        let before = slow.load(SeqCst);
+        region.local().stop();
+        region.wait().unwrap();
+        assert!(slow.load(SeqCst) <= before + 2);
+    });
+}
+
+#[test]
+fn futures_beside_a_busy_region_in_block_on_get_their_turn() {
+    watched(|| {
+        let (wake, woken) = futures::channel::oneshot::channel();
+        std::thread::spawn(|| (std::thread::sleep(SHORT), wake.send(())));
+        let neighbours = [woken.map(drop).boxed(), udi_channels::runtime::sleep(10 * SHORT).boxed()];
+        for neighbour in neighbours {
+            let (region, slow) = slowing_region(1000, 5000, 1);
+            block_on(futures::future::select(neighbour, region));
+            assert!(slow.load(SeqCst) < 2500);
+        }
     });
 }
 

@@ -6,6 +6,7 @@
 #![allow(missing_docs)]
 
 mod deadlocks;
+mod direct;
 mod fairness;
 mod lifecycle;
 mod locks;
@@ -17,6 +18,7 @@ mod services;
 #[cfg(udi_linux)]
 mod shared_memory;
 mod waiting;
+mod yielding;
 
 use std::panic::resume_unwind;
 use std::pin::Pin;

@@ -169,3 +169,25 @@ fn a_table_that_grew_is_given_back_only_once_it_is_empty() {
     calls.trim();
     assert!(!calls.is_large());
 }
+
+#[test]
+fn a_call_that_stands_aside_is_passed_until_its_own_task_lines_it_up() {
+    const TASK: u32 = 7;
+    let mut calls = Numbers::new(4);
+    let tag = calls.stand_aside(1, TASK);
+    calls.push_accepted(2, Accepted::Post);
+    assert!(!calls.line_up(tag, |owner| *owner != TASK));
+    assert_eq!(flush(&mut calls), [2]);
+    assert!(calls.line_up(tag, |owner| *owner == TASK));
+    calls.push_accepted(3, Accepted::Post);
+    assert_eq!(flush(&mut calls), [1, 3]);
+    assert_eq!(calls.progress(tag).0, Progress::Sent);
+    assert!(!calls.line_up(tag, |_| true));
+
+    let tag = calls.stand_aside(4, TASK);
+    assert_eq!(calls.progress(tag).0, Progress::Invited(4));
+    let tag = calls.stand_aside(5, TASK);
+    calls.shut();
+    assert!(!calls.line_up(tag, |_| true));
+    assert_eq!(calls.progress(tag).0, Progress::Unsent(5));
+}
