@@ -22,6 +22,7 @@ pub enum Event {
     /// An async handler that is running for it is dropped.
     Aborted(RequestId),
     /// The channel has ended, for this cause. Nothing follows. An end that closed first is not told.
+    /// The async handlers of its abortable requests are then dropped, and other ones run on.
     Closed(Error),
 }
 

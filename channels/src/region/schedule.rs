@@ -22,7 +22,7 @@ use super::homes::Homes;
 use super::local::{Command, Local};
 use super::tasks::{Finished, Origin, Tasks};
 use crate::config::Wait;
-use crate::endpoint::{Direct, Inside, Nesting};
+use crate::endpoint::{ChannelId, Direct, Inside, Nesting};
 use crate::error::Error;
 use crate::runtime::spin::{Spin, Spinner, Verdict, Waiter};
 use crate::runtime::turn::TurnClock;
@@ -402,12 +402,17 @@ impl<D: Send + 'static> Core<D> {
         self.has_worked = true;
         if let Phase::Ended(cause) = &served.phase {
             // As in UDI, an end that closed first hears nothing.
-            if !served.end.endpoint().has_hung_up() {
+            let has_lost_peer = !served.end.endpoint().has_hung_up();
+            if has_lost_peer {
                 served.end.event(driver, region, Event::Closed((**cause).clone()));
             }
             served.end.endpoint().close_with(Error::Closed);
             // Its context may reach for the driver as it is dropped.
             drop(guard);
+            if has_lost_peer && served.running > 0 {
+                // Their callers have gone, and can no longer abort them.
+                self.tasks.cancel_all(ChannelId(served.end.endpoint().id));
+            }
             self.ends.remove(key);
         } else {
             served.end.event(driver, region, Event::Bound);

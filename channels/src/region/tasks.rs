@@ -6,7 +6,7 @@ use std::sync::Arc;
 use std::task::{Context, Waker};
 
 use super::schedule::Key;
-use crate::endpoint::{Direct, Inside, Nesting, RequestId};
+use crate::endpoint::{ChannelId, Direct, Inside, Nesting, RequestId};
 use crate::runtime::ready::{PartWaker, ReadyQueue};
 use crate::runtime::standing_in;
 
@@ -111,6 +111,14 @@ impl Tasks {
     /// Drops the async handler of `request`, and says whether there was one.
     pub(super) fn cancel(&mut self, request: RequestId) -> bool {
         self.abortable.get(&request).copied().map(|key| self.remove(key)).is_some()
+    }
+
+    /// Drops the async handlers of the abortable requests that came on `channel`.
+    pub(super) fn cancel_all(&mut self, channel: ChannelId) {
+        let requests: Vec<_> = self.abortable.keys().copied().filter(|request| request.channel == channel).collect();
+        for request in requests {
+            self.cancel(request);
+        }
     }
 
     fn remove(&mut self, key: usize) -> Finished {

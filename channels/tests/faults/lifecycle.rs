@@ -98,6 +98,23 @@ fn an_abort_gets_through_at_the_limit_of_async_handlers() {
 }
 
 #[test]
+fn an_abortable_handler_is_dropped_when_its_caller_closes() {
+    watched(|| {
+        let (client, server) = channel::<Stall>();
+        let staller = Staller::default();
+        let region = Region::new(staller.clone()).serve(server).spawn();
+        let pool = Pool::new(1, 8).unwrap();
+        let call = client.hold(pool.try_take(8).unwrap());
+        eventually(|| staller.started.load(SeqCst) == 1);
+        // No abort can follow the close.
+        client.channel().close();
+        drop(call);
+        eventually(|| pool.available() == 1);
+        region.wait().unwrap();
+    });
+}
+
+#[test]
 fn an_abort_passes_a_request_that_waits_for_the_place_of_the_one_it_aborts() {
     watched(|| {
         let (client, server) = channel_with::<Stall>(Config::new().max_in_flight(1)).unwrap();
