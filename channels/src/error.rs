@@ -67,6 +67,10 @@ impl Error {
 
     pub(crate) const REENTERED: Self = Self::Invalid("the channel is already in use further up this thread's stack");
 
+    pub(crate) const INHERITED: Self =
+        Self::Invalid("this was inherited through a fork, and belongs to the parent process");
+    pub(crate) const HEAD_MOVED_BACK: Self = Self::Protocol("the ring's head has moved back");
+
     pub(crate) fn terminated(cause: impl ToString) -> Self {
         Self::Terminated(cause.to_string().into())
     }

@@ -54,8 +54,8 @@ pub(crate) enum Pumped {
 impl Forwarder {
     /// `greets` is false if the new holder has had its handshake by other means.
     pub(crate) fn new(end: LooseEnd, greets: bool) -> Result<Self, Error> {
-        end.make_raw(Receiver::Forwarder)?;
         let endpoint = end.endpoint();
+        end.make_raw(Receiver::Forwarder).map_err(|error| endpoint.fail(error))?;
         let mut backlog = endpoint.unjoined();
         if greets && let Some(hello) = endpoint.hello_for_peer()? {
             backlog.push(Packet::control(Kind::Hello, 0, 0, &hello));

@@ -4,7 +4,9 @@ use std::sync::{Arc, Mutex};
 use std::task::{Poll, Waker};
 
 use crate::config::Config;
-use crate::endpoint::{EndpointRef, Handle, Handles, LooseEnd, Monitor, Rings, Transport};
+use crate::endpoint::{
+    EndpointRef, Export, Handle, Handles, Import, Imported, LooseEnd, Monitor, Rings, Transport, Unexported,
+};
 use crate::error::Error;
 use crate::region::{DriverCell, Key, idle};
 use crate::ring::{self, Consumer, Doorbell, LINE, Priority, Producer, Reservation, returns};
@@ -256,15 +258,15 @@ struct NoHandles;
 const NO_HANDLES: Error = Error::Invalid("this transport carries no handles");
 
 impl Transport for NoHandles {
-    fn is_congested(&self, _is_drained: &dyn Fn() -> bool) -> bool {
+    fn is_congested(&self, _buffer_bytes: usize, _is_drained: &dyn Fn() -> bool) -> bool {
         false
     }
 
-    fn export(&self, _handle: Handle, _preserve: &dyn Fn() -> bool, _line: &mut [u8; LINE]) -> Result<(), Error> {
-        Err(NO_HANDLES)
+    fn export(&self, _handle: Handle, _export: &Export<'_>, _line: &mut [u8; LINE]) -> Result<(), Unexported> {
+        Err(Unexported::Never(NO_HANDLES))
     }
 
-    fn import(&self, _lines: &[[u8; LINE]], _is_answer: bool, _handles: &mut Handles) -> Result<(), Error> {
+    fn import(&self, _lines: &[[u8; LINE]], _import: Import, _handles: &mut Handles) -> Result<Imported, Error> {
         Err(NO_HANDLES)
     }
 

@@ -5,11 +5,14 @@ use std::ptr::NonNull;
 use std::sync::{Arc, Weak};
 
 use crate::sys::acquire_dropped_clones;
+use crate::sys::fork::Origin;
 use crate::sys::memory::Memory;
 
 /// Memory that blocks are cut from.
 pub(crate) struct Arena {
     memory: Memory,
+    /// If the memory is shared, a forked child must leave it to this process.
+    origin: Origin,
     /// How another process can map it.
     #[cfg(udi_linux)]
     pub(crate) shared: Option<crate::sys::memfd::Shareable>,
@@ -33,6 +36,8 @@ pub(crate) struct Block {
     start: NonNull<u8>,
     capacity: usize,
     is_writable: bool,
+    /// Its arena's.
+    origin: Origin,
     /// The block's home, and its number there.
     pub(crate) home: Option<(Weak<dyn Home>, u32)>,
 }
@@ -46,6 +51,7 @@ impl Arena {
     pub(crate) fn private(memory: Memory) -> Self {
         Self {
             memory,
+            origin: Origin::ANY,
             #[cfg(udi_linux)]
             shared: None,
         }
@@ -56,7 +62,7 @@ impl Arena {
         let arena = Arc::new(self);
         let block = |index| {
             let start = arena.memory.range(index * stride, stride).expect("the blocks lie inside their arena");
-            Block { arena: arena.clone(), start, capacity: stride, is_writable: true, home: None }
+            Block { arena: arena.clone(), start, capacity: stride, is_writable: true, origin: arena.origin, home: None }
         };
         (0..count).map(block).collect()
     }
@@ -70,7 +76,14 @@ impl Block {
     /// The first `capacity` bytes of `memory`.
     pub(crate) fn whole(memory: Memory, capacity: usize) -> Self {
         let start = memory.range(0, capacity).expect("a block lies inside its memory");
-        Self { arena: Arc::new(Arena::private(memory)), start, capacity, is_writable: true, home: None }
+        Self {
+            arena: Arc::new(Arena::private(memory)),
+            start,
+            capacity,
+            is_writable: true,
+            origin: Origin::ANY,
+            home: None,
+        }
     }
 
     #[inline]
@@ -84,10 +97,25 @@ impl Block {
         self.capacity
     }
 
+    /// Whether the memory is shared with the process that this one was forked from.
+    #[inline]
+    pub(crate) fn is_inherited(&self) -> bool {
+        self.origin.is_inherited()
+    }
+
+    /// Makes sure that the block has memory. Call it before a shared pool's is first touched.
+    pub(super) fn commit(&self) -> io::Result<()> {
+        #[cfg(udi_linux)]
+        if let Some(shared) = &self.arena.shared {
+            crate::sys::memfd::commit(&shared.file, self.offset(), self.capacity)?;
+        }
+        Ok(())
+    }
+
     /// Whether `this` is the only way to a range that may be written.
     #[inline]
     pub(crate) fn is_exclusive(this: &Arc<Self>) -> bool {
-        this.is_writable && Arc::strong_count(this) == 1
+        this.is_writable && Arc::strong_count(this) == 1 && !this.is_inherited()
     }
 
     #[inline]
@@ -130,20 +158,20 @@ impl Drop for Block {
 mod shared {
     use std::os::fd::AsFd;
 
-    use super::{Arc, Arena, Block, Memory};
+    use super::{Arc, Arena, Block, Memory, Origin};
     use crate::error::Error;
-    use crate::sys::memfd::{Shareable, preallocated, renew_pages};
+    use crate::sys::memfd::{Shareable, renew_pages, sparse};
     use crate::sys::memory;
 
     impl Arena {
-        /// New memory that other processes can map.
+        /// New memory that other processes can map. Its blocks have to be committed.
         pub(crate) fn shareable(len: usize) -> Result<Self, Error> {
-            let file = preallocated(len)?;
+            let file = sparse(len)?;
             Ok(Self::shared(Memory::map(file.as_fd(), len, false)?, Shareable::new(file, Vec::new())))
         }
 
         pub(crate) fn shared(memory: Memory, shared: Shareable) -> Self {
-            Self { memory, shared: Some(shared) }
+            Self { memory, origin: Origin::here(), shared: Some(shared) }
         }
 
         pub(crate) fn len(&self) -> usize {
@@ -168,6 +196,7 @@ mod shared {
                 start: arena.memory.range(offset, capacity)?,
                 capacity,
                 is_writable,
+                origin: arena.origin,
                 home: None,
             })
         }

@@ -38,6 +38,11 @@ impl Budget {
         allows
     }
 
+    #[cfg(udi_linux)]
+    pub(crate) fn is_unused(&self) -> bool {
+        self.state.lock().units == 0
+    }
+
     /// Counts a new heap buffer until its memory is freed.
     pub(crate) fn charge(self: &Arc<Self>, buf: &mut Buf) {
         let units = buf.len().div_ceil(UNIT);

@@ -22,7 +22,7 @@ use crate::sys::{Lock, Wakers, wake};
 /// How long a waiter that has been woken may take to come for its buffer, before others are woken too.
 const GRACE: Duration = Duration::from_millis(5);
 
-/// Buffers of one size, allocated once. Clones are handles on the same pool.
+/// Buffers of one size. Each gets its memory when it is first used, and keeps it. Clones are handles on the same pool.
 ///
 /// A buffer from a pool holds whatever its last user left in it, or zeros if that was a process which died.
 #[derive(Clone)]
@@ -37,12 +37,20 @@ struct Stock {
 }
 
 struct State {
+    /// The last one is taken first, so that few are ever used.
     free: Vec<Arc<Block>>,
+    /// How many of the first of them have never been taken, and so may have no memory yet.
+    untouched: usize,
     waiters: Waiters,
     /// Whether a second look is due.
     is_watched: bool,
     /// How many waiters that look wakes. It doubles each time that no buffer has been taken since the last.
     to_wake: usize,
+}
+
+struct Taken {
+    block: Arc<Block>,
+    is_untouched: bool,
 }
 
 /// The settings of a [`Pool`].
@@ -93,7 +101,8 @@ impl PoolBuilder {
                 Arc::new(block)
             };
             let free = blocks.into_iter().rev().map(housed).collect();
-            let state = State { free, waiters: Waiters::default(), is_watched: false, to_wake: 0 };
+            let state =
+                State { free, untouched: self.count, waiters: Waiters::default(), is_watched: false, to_wake: 0 };
             Stock { count: self.count, size: self.size, headroom, state: Lock::new(state), this: stock.clone() }
         })))
     }
@@ -145,14 +154,15 @@ impl Pool {
     /// A buffer of `len` bytes, if one is free.
     ///
     /// # Errors
-    /// [`Error::Full`] if none is, and [`Error::TooLarge`] beyond the pool's size.
+    /// [`Error::Full`] if none is, and [`Error::TooLarge`] beyond the pool's size. [`Error::Io`] if
+    /// there is no memory for a shared buffer's first use.
     #[inline]
     pub fn try_take(&self, len: usize) -> Result<Buf, Error> {
         if len > self.0.size {
             return Err(Error::TooLarge { size: len, limit: self.0.size });
         }
-        let block = self.0.state.lock().take();
-        block.map(|block| Buf::over(block, self.0.headroom, len)).ok_or(Error::Full)
+        let taken = self.0.state.lock().take();
+        self.0.hand_out(taken.ok_or(Error::Full)?, len)
     }
 
     /// Waits for a buffer of `len` bytes.
@@ -163,10 +173,12 @@ impl Pool {
 
 impl State {
     #[inline]
-    fn take(&mut self) -> Option<Arc<Block>> {
+    fn take(&mut self) -> Option<Taken> {
         let block = self.free.pop()?;
+        let is_untouched = self.free.len() < self.untouched;
+        self.untouched -= usize::from(is_untouched);
         self.to_wake = 0;
-        Some(block)
+        Some(Taken { block, is_untouched })
     }
 
     /// Says whether the caller must arrange a second look, because a buffer is free while some sleep.
@@ -178,6 +190,22 @@ impl State {
 }
 
 impl Stock {
+    #[inline]
+    fn hand_out(&self, Taken { block, is_untouched }: Taken, len: usize) -> Result<Buf, Error> {
+        let block = if is_untouched { self.commit(block)? } else { block };
+        Ok(Buf::over(block, self.headroom, len))
+    }
+
+    #[cold]
+    fn commit(&self, block: Arc<Block>) -> Result<Arc<Block>, Error> {
+        let Err(error) = block.commit() else { return Ok(block) };
+        self.offer(|state| {
+            state.free.insert(state.untouched, block);
+            state.untouched += 1;
+        });
+        Err(error.into())
+    }
+
     /// Runs `change`, and then wakes the first waiter if a buffer is free.
     fn offer<T>(&self, change: impl FnOnce(&mut State) -> T) -> T {
         let mut state = self.state.lock();
@@ -239,7 +267,7 @@ impl Home for Stock {
 /// The wait for a buffer, from [`Pool::take`]. Await it, or use one of its methods.
 ///
 /// # Errors
-/// [`Error::TooLarge`] beyond the pool's size.
+/// [`Error::TooLarge`] beyond the pool's size. [`Error::Io`] if there is no memory for a shared buffer's first use.
 ///
 /// # Cancel safety
 /// Dropping it takes no buffer, and passes its turn on.
@@ -275,19 +303,22 @@ impl Take<'_> {
 
     fn poll_take(&mut self, waker: &Waker) -> Poll<Result<Buf, Error>> {
         let taken = match self.pool.try_take(self.len) {
-            Err(Error::Full) => Ok(std::task::ready!(self.take_or_queue(waker))),
+            Err(Error::Full) => {
+                let taken = std::task::ready!(self.take_or_queue(waker));
+                self.pool.0.hand_out(taken, self.len)
+            }
             taken => taken,
         };
         self.leave();
         Poll::Ready(taken)
     }
 
-    fn take_or_queue(&mut self, waker: &Waker) -> Poll<Buf> {
+    fn take_or_queue(&mut self, waker: &Waker) -> Poll<Taken> {
         let stock = &self.pool.0;
         let waker = waker.clone();
         let mut state = stock.state.lock();
-        if let Some(block) = state.take() {
-            return Poll::Ready(Buf::over(block, stock.headroom, self.len));
+        if let Some(taken) = state.take() {
+            return Poll::Ready(taken);
         }
         let _earlier = state.waiters.join(&mut self.ticket, waker);
         drop(state);

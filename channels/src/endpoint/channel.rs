@@ -191,6 +191,13 @@ impl LooseEnd {
         EndpointRef::pair(config).map(|(first, second)| (Self::new(first), Self::new(second)))
     }
 
+    /// An end whose channel has ended with `cause`. It stands in for one that could not cross.
+    pub(crate) fn ended(cause: Error) -> Result<Self, Error> {
+        let (near, far) = Self::pair(Config::new())?;
+        far.endpoint().close_with(cause);
+        Ok(near)
+    }
+
     /// Two ends that know each other's types, and so need no handshake.
     pub(crate) fn pair_of(schema: Schema, config: Config) -> Result<(Self, Self), Error> {
         let (first, second) = Self::pair(config)?;

@@ -126,6 +126,9 @@ impl Endpoint {
     /// Why the channel has ended.
     #[cold]
     pub(crate) fn cause(&self) -> Error {
+        if self.is_inherited() {
+            return Error::INHERITED;
+        }
         if self.transport.is_some() && !self.is(Status::CLOSED | Status::ENDED) {
             // Only another process's `Close` says why it has gone.
             self.drain();
@@ -164,6 +167,9 @@ impl Endpoint {
 
     /// Closes an end whose last `Channel` has been dropped.
     pub(super) fn release(&self) {
+        if self.is_inherited() {
+            return;
+        }
         self.state.lock().is_released = true;
         if self.is(Status::CLOSED) {
             return;

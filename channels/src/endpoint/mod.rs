@@ -52,6 +52,10 @@
 //! reading, so no future depends on another being polled. A peer in this process goes one better, and
 //! hands a sleeper its answer without the ring (`answer`).
 //!
+//! # Running short (`shortage`)
+//! A frame whose handles cannot cross to another process yet stops its direction, until a timer
+//! tries it again. It is a queue's first frame, or a ring that reads as empty.
+//!
 //! # The end of a channel (`close`)
 //! The two directions end separately, and neither ever goes back.
 //!
@@ -64,6 +68,9 @@
 //!
 //! An end that closes also sets its incoming ring's `abandoned` word, so that the peer stops
 //! sending before it has read the `Close`.
+//!
+//! In a forked child, an end that leads out of the process is *inherited*. Only its status says so.
+//! It then reads as closed and ended, and touches neither ring.
 
 mod answer;
 mod aside;
@@ -80,6 +87,7 @@ mod queue;
 mod read;
 mod receive;
 mod requests;
+mod shortage;
 mod spawn;
 mod state;
 mod transport;
@@ -100,7 +108,9 @@ pub(crate) use queue::{Departure, IfFull};
 pub(crate) use read::{Reading, Step};
 pub(crate) use requests::{Answer, Expected, Opened, Pending};
 use state::{State, Status};
-pub(crate) use transport::{Preserved, Transport};
+#[cfg(any(udi_linux, loom))]
+pub(crate) use transport::{Export, Unexported};
+pub(crate) use transport::{Import, Imported, Preserved, Transport};
 
 use crate::config::Config;
 use crate::protocol::Schema;

@@ -242,6 +242,15 @@ impl Packet {
         Frame { header: *header, bytes: &memory[*start..][..*len], handles }
     }
 
+    /// As [`size`](Self::size), but it checks nothing and takes no lock.
+    pub(super) fn extent(&self) -> Size {
+        let buffer_len = |handle: &Option<Handle>| if let Some(Handle::Buf(buf)) = handle { buf.len() } else { 0 };
+        let mut size = Size::fixed(self.bytes().len());
+        size.handles = self.handles().len();
+        size.buffer_bytes = self.handles().iter().map(buffer_len).fold(0, usize::saturating_add);
+        size
+    }
+
     pub(crate) fn size(&self) -> Result<Size, FrameError> {
         measure(self.bytes(), self.handles())
     }

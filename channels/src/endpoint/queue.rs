@@ -4,6 +4,7 @@ use std::task::{Poll, Waker};
 
 use udi_core::frame::{Header, Kind, Size};
 
+use super::shortage::Caller;
 use super::write::{Attempt, Writer};
 use super::{Endpoint, Packet, Payload, State, Status};
 use crate::error::Error;
@@ -193,6 +194,7 @@ impl Endpoint {
         let position = self.written_to();
         let (flushed, mut state) = self.write_queued(&mut writer, &mut wakers);
         let mut unread = Vec::new();
+        let mut stuck = None;
         match flushed {
             Flushed::Done => {}
             Flushed::Paused => self.flush_again(),
@@ -200,9 +202,10 @@ impl Endpoint {
                 wakers.extend(state.calls.shut());
                 wakers.extend(state.flush_waiters.drain());
                 unread = state.calls.discard();
+                stuck = state.stuck.take();
             }
         }
-        if !state.calls.has_queued() && std::mem::take(&mut state.is_queued) {
+        if !state.calls.has_queued() && state.stuck.is_none() && std::mem::take(&mut state.is_queued) {
             state.calls.trim();
             self.publish(&state);
         }
@@ -217,6 +220,7 @@ impl Endpoint {
             self.wake_peer();
         }
         drop(unread);
+        drop(stuck);
         if must_read {
             self.request_read(); // weaken: credit
         }
@@ -229,8 +233,15 @@ impl Endpoint {
         loop {
             let mut state = self.state.lock();
             state.spares.put(written.take());
-            if state.is_cut || self.is_abandoned() {
+            if state.is_cut || self.is_abandoned() || self.is_inherited() {
                 return (Flushed::Unread, state);
+            }
+            if let Some(stuck) = state.stuck.take() {
+                drop(state);
+                if !self.write_stuck(writer, stuck) {
+                    return (Flushed::Done, self.state.lock());
+                }
+                continue;
             }
             if wakers.is_full() {
                 return (Flushed::Paused, state);
@@ -268,12 +279,11 @@ impl Endpoint {
         if let Some(tag) = tag {
             packet.set_tag(tag);
         }
-        let mut size = Size::fixed(packet.bytes().len());
-        size.handles = packet.handles().len();
-        match self.write(writer, packet.header(), &size, &mut packet.frame(), Priority::Urgent) {
+        let size = packet.extent();
+        match self.write(writer, packet.header(), &size, &mut packet.frame(), Priority::Urgent, Caller::Gone) {
             Ok(Attempt::Written) => return Some(packet),
             // Its sender has been told that it is sent, so it cannot fail alone.
-            Ok(Attempt::Stopped(_)) => self.close_with(Error::Protocol("the ring's head has moved back")),
+            Ok(Attempt::Stopped(_)) => self.close_with(Error::HEAD_MOVED_BACK),
             Err(error) => self.close_with(error),
         }
         None

@@ -7,10 +7,10 @@ use udi_core::frame::{Header, Kind};
 
 use super::packet::ClearOnDrop;
 use super::parcel::Source;
-use super::{Arrival, Endpoint, Frame, Handle, Handles, Packet, Stats, Status};
+use super::{Arrival, Endpoint, Frame, Handle, Handles, Import, Imported, Packet, Stats, Status};
 use crate::config::Config;
 use crate::error::Error;
-use crate::protocol::{Credit, Inbox, cause_of_close};
+use crate::protocol::{Credit, Inbox, Refusal, cause_of_close};
 use crate::ring::{Consumer, LINE, slot_len};
 use crate::runtime::spin::Spinner;
 use crate::sys::{Hint, Role, RoleGuard, Wakers, thread};
@@ -198,6 +198,11 @@ impl Endpoint {
         }
     }
 
+    #[inline(always)]
+    fn is_stalled(&self) -> bool {
+        self.transport.is_some() && self.is(Status::STALLED)
+    }
+
     /// Whether a frame is for whoever takes this end's calls.
     #[inline]
     pub(crate) fn is_for_receiver(&self, kind: Kind) -> bool {
@@ -209,11 +214,33 @@ impl Endpoint {
         }
     }
 
+    /// Makes handles of their descriptions, if they come from another process.
+    #[inline]
+    fn import(
+        &self,
+        kind: Kind,
+        lines: &[[u8; LINE]],
+        handles: &mut Handles,
+        is_fast: bool,
+    ) -> Result<Imported, Error> {
+        match self.transport.as_ref().filter(|_| !lines.is_empty()) {
+            Some(transport) => transport.import(lines, Import { kind, is_fast, is_cut: self.is(Status::CUT) }, handles),
+            None => Ok(Imported::Whole),
+        }
+    }
+
     /// Looks at a frame before anyone else does: imports its handles, counts it and taps it.
     #[inline(never)]
-    fn inspect(&self, header: Header, frame: &[u8], lines: &[[u8; LINE]], handles: &mut Handles) -> Result<(), Error> {
-        if let Some(transport) = self.transport.as_ref().filter(|_| !lines.is_empty()) {
-            transport.import(lines, header.kind == Kind::Reply, handles)?;
+    fn inspect(
+        &self,
+        header: Header,
+        frame: &[u8],
+        lines: &[[u8; LINE]],
+        handles: &mut Handles,
+    ) -> Result<Imported, Error> {
+        let imported = self.import(header.kind, lines, handles, false)?;
+        if let Imported::Later(_) = imported {
+            return Ok(imported);
         }
         match header.kind {
             Kind::Request => self.count(Credit::receive_request)?,
@@ -223,7 +250,7 @@ impl Endpoint {
         if self.is(Status::TAPPED) && header.kind.is_op() {
             self.tap("receive", frame);
         }
-        Ok(())
+        Ok(imported)
     }
 
     /// Deals with a frame that the present reader does not want. Says whether it went to the inbox.
@@ -266,13 +293,14 @@ impl<'a> Reading<'a> {
     /// Whether the ring has something to read.
     #[inline(always)]
     pub(crate) fn is_ready(&self) -> bool {
-        self.reader.consumer.is_ready()
+        self.reader.consumer.is_ready() && !self.endpoint().is_stalled()
     }
 
     /// Whether the ring has something to read, or the channel has ended.
     #[inline(always)]
     pub(crate) fn has_news(&self) -> bool {
-        self.is_ready() || self.endpoint().is(Status::OVER)
+        let endpoint = self.endpoint();
+        self.is_ready() || endpoint.is(Status::OVER) && (!endpoint.is_stalled() || endpoint.has_ended())
     }
 
     /// Whether frames wait in the inbox. They come before those in the ring.
@@ -351,7 +379,8 @@ impl<'a> Reading<'a> {
     /// Has `waker` woken at the next frame, if this thread can watch the doorbell. Look again afterwards.
     pub(super) fn watch(&self, waker: &Waker) -> bool {
         let endpoint = self.endpoint();
-        let can = endpoint.transport.as_ref().is_some_and(|transport| transport.watch(waker));
+        // No doorbell rings at the end of a stall.
+        let can = !endpoint.is_stalled() && endpoint.transport.as_ref().is_some_and(|transport| transport.watch(waker));
         if can {
             endpoint.inward.frames.watch();
         }
@@ -373,19 +402,20 @@ impl<'a> Reading<'a> {
         let (slot, header) =
             consumer.pop_fast::<HANDLES, _>(handles, |bytes| Header::read(bytes, Abi::HOST).ok().filter(wanted))?;
         self.after.has_freed = true;
-        let bytes = slot.frame();
-        endpoint.receiving.note_read(header.kind, bytes.len());
         if !HANDLES {
-            return Some(take(Frame { header, bytes, handles }));
+            endpoint.receiving.note_read(header.kind, slot.frame().len());
+            return Some(take(Frame { header, bytes: slot.frame(), handles }));
         }
         let handles = ClearOnDrop(handles);
-        if !slot.lines().is_empty()
-            && let Err(error) = endpoint.inspect(header, bytes, slot.lines(), handles.0)
-        {
-            endpoint.close_with(error);
-            return None;
+        match endpoint.import(header.kind, slot.lines(), handles.0, true) {
+            Ok(Imported::Whole) => {
+                endpoint.receiving.note_read(header.kind, slot.frame().len());
+                return Some(take(Frame { header, bytes: slot.frame(), handles: handles.0 }));
+            }
+            Ok(_) => slot.put_back(),
+            Err(error) => endpoint.close_with(error),
         }
-        Some(take(Frame { header, bytes, handles: handles.0 }))
+        None
     }
 
     /// Takes one frame from the ring, and gives it to `take` if it is `wanted`.
@@ -396,7 +426,7 @@ impl<'a> Reading<'a> {
         take: impl FnOnce(Arrival<'_, 'a>) -> R,
     ) -> Step<R> {
         let endpoint = self.after.endpoint;
-        if endpoint.is(Status::ENDED) {
+        if endpoint.is(Status::ENDED | Status::STALLED) {
             return Step::Empty;
         }
         // Read before the ring is, so that no frame which came before the cut is missed.
@@ -415,10 +445,31 @@ impl<'a> Reading<'a> {
                     Ok(header) => header,
                     Err(error) => break 'frame error.into(),
                 };
-                if (!slot.lines().is_empty() || endpoint.is(Status::COUNTED | Status::TAPPED))
-                    && let Err(error) = endpoint.inspect(header, slot.frame(), slot.lines(), handles.0)
-                {
-                    break 'frame error;
+                if !slot.lines().is_empty() || endpoint.is(Status::COUNTED | Status::TAPPED) {
+                    match endpoint.inspect(header, slot.frame(), slot.lines(), handles.0) {
+                        Ok(Imported::Whole) => {}
+                        Ok(Imported::Later(pause)) => {
+                            slot.put_back();
+                            endpoint.stall(pause);
+                            return Step::Empty;
+                        }
+                        Ok(Imported::Partly) if header.kind == Kind::Request => {
+                            endpoint.refuse(header.tag, Refusal::Short);
+                            return Step::Other;
+                        }
+                        // A refusal stands in for the answer.
+                        Ok(Imported::Partly) => {
+                            let mut refusal = Packet::control(Kind::Refusal, Refusal::Short as u8, header.tag, &[]);
+                            if wanted(&refusal.header()) {
+                                return Step::Taken(take(Arrival::stored(refusal)));
+                            }
+                            match endpoint.absorb(refusal.frame(), inbox, &mut self.after) {
+                                Ok(_) => return Step::Other,
+                                Err(error) => break 'frame error,
+                            }
+                        }
+                        Err(error) => break 'frame error,
+                    }
                 }
                 endpoint.receiving.note_read(header.kind, slot.frame().len());
                 if wanted(&header) {

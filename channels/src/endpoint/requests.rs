@@ -233,6 +233,9 @@ impl Endpoint {
 
     /// Waits for an answer. The request is over after any outcome but `InRing` and `Deadlock`.
     pub(crate) fn poll_answer(&self, pending: &mut Pending, waker: &Waker, waiter: Waiter) -> Poll<Answer<'_>> {
+        if self.is_inherited() {
+            return Poll::Ready(Answer::Lost);
+        }
         self.break_batch();
         let may_spin = self.may_spin(pending, waiter);
         let is_in_flight =

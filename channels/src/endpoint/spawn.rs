@@ -102,6 +102,9 @@ impl Endpoint {
 
     /// Takes the end that the peer offered under `index`.
     pub(crate) fn join(&self, index: u8) -> Result<LooseEnd, Error> {
+        if self.is_inherited() {
+            return Err(Error::INHERITED);
+        }
         let end = match self.take_offer(index) {
             Some(end) => end,
             None => self.find_offer(index)?,

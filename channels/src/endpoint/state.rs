@@ -4,6 +4,7 @@ use std::ops::BitOr;
 use std::task::Waker;
 
 use super::packet::Spares;
+use super::shortage::Stuck;
 use super::spawn::Offers;
 use super::{Endpoint, EndpointRef, Packet};
 use crate::config::Config;
@@ -26,6 +27,10 @@ pub(super) struct State {
     pub(super) is_queued: bool,
     /// Whether the transport has died.
     pub(super) is_cut: bool,
+    /// Whether the next frame in the incoming ring waits for a timer.
+    pub(super) is_stalled: bool,
+    /// The frame that goes out before any in the queue.
+    pub(super) stuck: Option<Box<Stuck>>,
     pub(super) is_tapped: bool,
     /// Whether every `Channel` of this end has been dropped.
     pub(super) is_released: bool,
@@ -58,6 +63,8 @@ impl State {
             wants_drain: false,
             is_queued: false,
             is_cut: false,
+            is_stalled: false,
+            stuck: None,
             is_tapped: false,
             is_released: false,
             life: Lifecycle::new(),
@@ -95,6 +102,7 @@ impl State {
             (self.life.has_ended(), Status::ENDED),
             (self.is_cut, Status::CUT),
             (self.is_queued, Status::QUEUED),
+            (self.is_stalled, Status::STALLED),
             (self.is_tapped, Status::TAPPED),
             (self.credit.is_some(), Status::COUNTED),
             (self.greeting.is_awaited(), Status::GREETING),
@@ -122,11 +130,14 @@ impl Status {
     pub(super) const RAW: Self = Self(1 << 9);
     pub(super) const FORWARDING: Self = Self(1 << 10);
     pub(super) const REFUSING: Self = Self(1 << 11);
+    pub(super) const STALLED: Self = Self(1 << 12);
+    /// The only one that is not in the state, whose lock a forked child must not wait for.
+    pub(super) const INHERITED: Self = Self(1 << 13);
 
     /// The channel has ended in one way or another.
     pub(super) const OVER: Self = Self(Self::CLOSED.0 | Self::ENDED.0 | Self::CUT.0);
     /// Any of these sends a reader down the slow path.
-    pub(super) const SLOW_TO_READ: Self = Self(Self::OVER.0 | Self::TAPPED.0 | Self::COUNTED.0);
+    pub(super) const SLOW_TO_READ: Self = Self(Self::OVER.0 | Self::TAPPED.0 | Self::COUNTED.0 | Self::STALLED.0);
     /// And any of these a writer.
     pub(super) const SLOW_TO_WRITE: Self = Self(Self::SLOW_TO_READ.0 | Self::QUEUED.0 | Self::PEER_OLDER.0);
 }
@@ -149,7 +160,20 @@ impl Endpoint {
 
     /// Call it, still under the lock, after changing anything that the status shows.
     pub(super) fn publish(&self, state: &State) {
-        self.status.store(state.status().0, Release);
+        if !self.is_inherited() {
+            self.status.store(state.status().0, Release);
+        }
+    }
+
+    /// Call it in a forked child, while that has one thread.
+    pub(super) fn disown(&self) {
+        self.status.store((Status::INHERITED | Status::CLOSED | Status::ENDED).0, Release);
+    }
+
+    #[inline(always)]
+    pub(super) fn is_inherited(&self) -> bool {
+        // No model forks, and each load would make it larger.
+        !cfg!(loom) && self.is(Status::INHERITED)
     }
 
     /// Changes the state, and publishes the result.

@@ -1,8 +1,9 @@
 //! What an endpoint needs from whatever carries its handles out of the process.
 
 use std::task::Waker;
+use std::time::Duration;
 
-use udi_core::frame::{Header, Size};
+use udi_core::frame::{Header, Kind, Size};
 
 use super::{Endpoint, Handle, Handles, LooseEnd};
 use crate::config::Config;
@@ -10,14 +11,16 @@ use crate::error::Error;
 use crate::protocol::Credit;
 use crate::ring::LINE;
 use crate::sys::Hint;
+use crate::sys::fork::OnFork;
 
 /// Carries handles to another process, which cannot take them as they are.
 #[cfg_attr(not(udi_linux), allow(dead_code))]
 pub(crate) trait Transport: Send + Sync {
-    /// Whether the peer has to empty the ring before more handles are sent.
-    fn is_congested(&self, is_drained: &dyn Fn() -> bool) -> bool;
-    fn export(&self, handle: Handle, preserve: &dyn Fn() -> bool, line: &mut [u8; LINE]) -> Result<(), Error>;
-    fn import(&self, lines: &[[u8; LINE]], is_answer: bool, handles: &mut Handles) -> Result<(), Error>;
+    /// Whether the peer has to read on before handles are sent, with `buffer_bytes` in their buffers.
+    fn is_congested(&self, buffer_bytes: usize, is_drained: &dyn Fn() -> bool) -> bool;
+    fn export(&self, handle: Handle, export: &Export<'_>, line: &mut [u8; LINE]) -> Result<(), Unexported>;
+    /// An error ends the channel.
+    fn import(&self, lines: &[[u8; LINE]], import: Import, handles: &mut Handles) -> Result<Imported, Error>;
     /// Lets go of all that the peer has passed and no call has claimed.
     fn stop_importing(&self);
     /// Makes a channel of the same kind. The second end can only be exported.
@@ -26,6 +29,49 @@ pub(crate) trait Transport: Send + Sync {
     fn watch(&self, waker: &Waker) -> bool;
     /// Ends the connection at once.
     fn hang_up(&self);
+}
+
+/// What a transport needs to know of the frame whose handle it exports.
+#[cfg_attr(not(udi_linux), allow(dead_code))]
+pub(crate) struct Export<'a> {
+    /// The position of its slot.
+    pub(crate) slot: u64,
+    /// Whether a buffer's contents have to arrive.
+    pub(crate) is_preserved: &'a dyn Fn() -> bool,
+    /// Whether somebody awaits an answer, and so can be told that the handle was left out.
+    pub(crate) can_fail_alone: bool,
+    /// Whether its sender can still be given an error, with nothing sent.
+    pub(crate) can_be_refused: bool,
+}
+
+/// Why a handle has not been exported.
+#[cfg_attr(not(udi_linux), allow(dead_code))]
+pub(crate) enum Unexported {
+    /// Try it again after this pause.
+    Later(Handle, Duration),
+    Never(Error),
+}
+
+/// What a transport needs to know of the frame whose handles it imports.
+#[derive(Clone, Copy)]
+#[cfg_attr(not(udi_linux), allow(dead_code))]
+pub(crate) struct Import {
+    pub(crate) kind: Kind,
+    /// If set, anything but `Whole` is `Later`.
+    pub(crate) is_fast: bool,
+    /// Whether the peer has gone, so that the frame must not keep the channel from ending for good.
+    pub(crate) is_cut: bool,
+}
+
+/// What has come of a frame's handles.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[cfg_attr(not(udi_linux), allow(dead_code))]
+pub(crate) enum Imported {
+    Whole,
+    /// None has been touched. Try again after this pause.
+    Later(Duration),
+    /// Some are missing, and the frame is a request or an answer.
+    Partly,
 }
 
 /// What may be sent from an end whose calls leave the process, by its own transport or by a
@@ -73,6 +119,16 @@ impl Endpoint {
     pub(crate) fn set_destination(&self, max_buffer: usize, is_link: bool) {
         self.limits.max_buffer.set(max_buffer as u64);
         self.limits.is_link.set(is_link.into());
+    }
+
+    /// Has the end act as closed in a forked child, until the result is dropped.
+    pub(crate) fn disown_on_fork(&self) -> OnFork {
+        let this = self.downgrade();
+        OnFork::new(move || {
+            if let Some(endpoint) = this.upgrade() {
+                endpoint.disown();
+            }
+        })
     }
 
     /// Holds the peer to the limit on requests in flight, rather than trust it to keep that.

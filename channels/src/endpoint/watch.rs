@@ -71,6 +71,9 @@ impl Reading<'_> {
     /// what this thread has read for others in one go.
     pub(super) fn catch_up(mut self, frames: &mut usize) {
         let endpoint = self.endpoint();
+        if endpoint.is_inherited() {
+            return;
+        }
         self.collect_loan();
         while endpoint.is(Status::CLOSED | Status::REFUSING)
             && let Some(mut packet) = self.unstore(|_| true)

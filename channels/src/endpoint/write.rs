@@ -1,12 +1,13 @@
 //! The sending half: writing one frame into the ring, and waking the peer for it.
 
-use std::cell::{Cell, LazyCell};
+use std::cell::Cell;
 use std::ptr;
 
 use udi_core::Abi;
 use udi_core::frame::{FrameError, Header, Size};
 
 use super::packet::ClearOnDrop;
+use super::shortage::{Caller, Stuck};
 use super::{Endpoint, Handle, Handles, Packet, Payload, Stats, Status};
 use crate::error::Error;
 use crate::protocol::Room;
@@ -114,11 +115,11 @@ impl Endpoint {
             }
             slot.commit([header.vec_idx, header.kind as u8]);
         } else {
-            if payload.may_carry_ends() || self.limits.check(&size).is_err() || self.is_congested(producer) {
+            if payload.may_carry_ends() || self.limits.check(&size).is_err() || self.is_congested(producer, &size) {
                 return None;
             }
             let slot = producer.reserve_fast(size.bytes, size.handles as u8)?;
-            if let Err(error) = self.fill(slot, header, &size, payload, handles) {
+            if let Err(error) = self.fill(slot, header, &size, payload, handles, Caller::Waiting) {
                 return Some(Err(error));
             }
         }
@@ -148,7 +149,10 @@ impl Endpoint {
         if self.is(Status::QUEUED | Status::OVER) {
             return Ok(Attempt::Stopped(Room::Enough));
         }
-        let attempt = self.write(&mut writing.writer, header, size, payload, priority);
+        if size.handles != 0 && self.is_congested(&writing.writer.producer, size) {
+            return Ok(Attempt::Stopped(Room::Full));
+        }
+        let attempt = self.write(&mut writing.writer, header, size, payload, priority, Caller::Waiting);
         drop(writing);
         if let Ok(Attempt::Written) = attempt {
             self.notify_frames();
@@ -196,14 +200,15 @@ impl Endpoint {
         if has_own { Err(Error::Invalid("an end cannot be sent through its own channel")) } else { Ok(()) }
     }
 
-    fn is_congested(&self, producer: &Producer<Option<Handle>>) -> bool {
-        self.transport.as_ref().is_some_and(|transport| transport.is_congested(&|| producer.is_empty()))
+    fn is_congested(&self, producer: &Producer<Option<Handle>>, size: &Size) -> bool {
+        let is_drained = || producer.is_empty();
+        self.transport.as_ref().is_some_and(|transport| transport.is_congested(size.buffer_bytes, &is_drained))
     }
 
     /// Whether the ring would take `packet`. If it is broken it does, so that writing reports that.
     pub(super) fn room_for(&self, writer: &mut Writer, packet: &Packet, priority: Priority) -> Room {
         let handles = packet.handles().len();
-        if handles != 0 && self.is_congested(&writer.producer) {
+        if handles != 0 && self.is_congested(&writer.producer, &packet.extent()) {
             return Room::Full;
         }
         match writer.producer.reserve(packet.bytes().len(), handles as u8, priority) {
@@ -222,13 +227,11 @@ impl Endpoint {
         size: &Size,
         payload: &mut dyn Payload,
         priority: Priority,
+        caller: Caller,
     ) -> Result<Attempt, Error> {
         let Writer { producer, handles } = writer;
-        if size.handles != 0 && self.is_congested(producer) {
-            return Ok(Attempt::Stopped(Room::Full));
-        }
         match producer.reserve(size.bytes, size.handles as u8, priority) {
-            Ok(slot) => self.fill(slot, header, size, payload, handles)?,
+            Ok(slot) => self.fill(slot, header, size, payload, handles, caller)?,
             Err(Shortage::Full) => return Ok(Attempt::Stopped(Room::Full)),
             Err(Shortage::Held) => return Ok(Attempt::Stopped(Room::Held)),
             Err(Shortage::Failed(error @ Error::Protocol(_))) => return Err(self.fail(error)),
@@ -246,6 +249,7 @@ impl Endpoint {
         size: &Size,
         payload: &mut (impl Payload + ?Sized),
         handles: &mut Handles,
+        caller: Caller,
     ) -> Result<(), Error> {
         let handles = ClearOnDrop(handles);
         payload.write(header, slot.body(), handles.0)?;
@@ -253,7 +257,7 @@ impl Endpoint {
             slot.commit([header.vec_idx, header.kind as u8]);
             return Ok(());
         }
-        self.commit(slot, header, size, handles.0)
+        self.commit(slot, header, size, handles.0, caller)
     }
 
     #[inline(never)]
@@ -263,6 +267,7 @@ impl Endpoint {
         mut header: Header,
         size: &Size,
         handles: &mut Handles,
+        caller: Caller,
     ) -> Result<(), Error> {
         if handles.len() != size.handles {
             return Err(FrameError::BadHandle { at: 0 }.into());
@@ -272,22 +277,20 @@ impl Endpoint {
             header.handles = size.handles as u8;
             self.tap("send", &[&header.first_word(Abi::HOST), &*slot.body()].concat());
         }
-        let detail = [header.vec_idx, header.kind as u8];
-        let Some(transport) = &self.transport else {
-            slot.commit_with(detail, handles);
-            return Ok(());
-        };
-        if !handles.is_empty() {
-            let (body, lines) = slot.split();
-            // Buffers that are lent need no rule, so it is worked out only on demand.
-            let preserved = LazyCell::new(|| self.preserved(header, body));
-            for (index, (handle, line)) in handles.drain(..).flatten().zip(lines).enumerate() {
-                // Earlier handles are already on their way, so after an error the channel cannot go on.
-                transport.export(handle, &|| preserved.contains(index), line).map_err(|error| self.fail(error))?;
+        match &self.transport {
+            Some(transport) => self.export_and_commit(&**transport, slot, header, handles, caller),
+            None => {
+                slot.commit_with([header.vec_idx, header.kind as u8], handles);
+                Ok(())
             }
         }
-        slot.commit(detail);
-        Ok(())
+    }
+
+    /// Tries a stuck frame again, and says whether it is out of the way.
+    pub(super) fn write_stuck(&self, writer: &mut Writer, stuck: Box<Stuck>) -> bool {
+        let is_gone = self.unstick(&mut writer.producer, stuck);
+        self.sending.position.store(writer.producer.position(), Relaxed);
+        is_gone
     }
 
     /// Has the queue moved on: by this thread, or by the one that is writing.

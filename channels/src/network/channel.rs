@@ -1,27 +1,32 @@
 //! One channel of a link: its local end, its credit, and its closing.
 
 use std::borrow::Cow;
+use std::collections::VecDeque;
 use std::sync::Arc;
 use std::task::Waker;
+use std::time::Instant;
 
 use udi_core::frame::{Header, Kind};
 use udi_core::{Abi, mei};
 
 use super::encoder::Encoder;
+use super::pieces::{Assembly, Unsent};
 use super::session::Terms;
 use crate::buf::Budget;
-use crate::endpoint::{Channel, Endpoint, Frame, Handle, Handles, LooseEnd};
+use crate::endpoint::{Channel, Endpoint, Frame, Handle, Handles, LooseEnd, Packet};
 use crate::error::Error;
 use crate::forward::{Appetite, Forwarder, Outlet, Pumped};
-use crate::protocol::{cause_of_close, close_reason};
+use crate::protocol::{Window, cause_of_close, close_reason};
 use crate::runtime::ready::{PartWaker, ReadyQueue};
+use crate::sys::fork::OnFork;
 
-/// The credit that a channel starts with, in bytes.
-const WINDOW: usize = 1 << 20;
+/// A channel that has just been woken takes no new frame after this many bytes, and sends no
+/// pieces, until the others that were woken have had their turn.
+const FIRST_TURN: usize = 2 << 10;
 
 /// Whether a frame takes credit. Answers never do, so they can always be sent.
-fn is_new_work(kind: Kind) -> bool {
-    matches!(kind, Kind::OneWay | Kind::Request | Kind::Abort | Kind::Spawn)
+fn is_new_work(kind: Kind, terms: &Terms) -> bool {
+    matches!(kind, Kind::OneWay | Kind::Request | Kind::Spawn) || kind == Kind::Abort && !terms.is_extended
 }
 
 pub(super) struct LinkChannel {
@@ -29,16 +34,57 @@ pub(super) struct LinkChannel {
     forwarder: Forwarder,
     part: Arc<PartWaker<u32>>,
     waker: Waker,
-    /// What this side may still send. New work goes while it is above 0.
-    credit: i64,
-    /// What the peer may still send.
-    allowance: i64,
-    /// Credit that the peer gets once the local end has caught up.
-    owed: usize,
+    outgoing: Outgoing,
+    window: Window,
+    assembly: Option<Box<Assembly>>,
+    /// Where aborts need no credit, each request allows one.
+    aborts_allowed: usize,
     budget: Arc<Budget>,
     has_hello: bool,
     has_sent_close: bool,
     has_received_close: bool,
+    /// Whether it is in the session's queue of channels that have had a turn and need more.
+    pub(super) is_unfinished: bool,
+    /// Set once the link runs, which it then does in no forked child.
+    on_fork: Option<OnFork>,
+}
+
+#[derive(Default)]
+struct Outgoing {
+    /// What this side may still send. New work goes while it is above 0.
+    credit: i64,
+    has_had_credit: bool,
+    unsent: Unsent,
+    /// A frame that has more ends than the peer has places. No other passes it.
+    parked: Option<Packet>,
+}
+
+/// A record from the peer, but for its handles.
+pub(super) struct Arrival<'a> {
+    pub(super) header: Header,
+    pub(super) frame: &'a [u8],
+    pub(super) cost: usize,
+    /// The numbers of the buffers whose contents follow in pieces.
+    pub(super) unfilled: VecDeque<usize>,
+    pub(super) time: Instant,
+}
+
+/// Gives numbers to the ends that are sent.
+pub(super) trait Places {
+    /// Whether a frame with this many ends should go now.
+    fn suffice_for(&self, ends: usize) -> bool;
+    /// Gives `None` if the end has been refused.
+    fn open(&mut self, end: LooseEnd) -> Result<Option<u32>, Error>;
+}
+
+/// How a channel's turn to send has ended.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(super) enum Turn {
+    /// Its waker is woken when there is more.
+    Done,
+    Unfinished,
+    /// It waits for places.
+    Parked,
 }
 
 /// A frame in the ABI `to`.
@@ -73,18 +119,25 @@ impl LinkChannel {
             forwarder,
             part,
             waker,
-            credit: 0,
-            allowance: 0,
-            owed: WINDOW,
+            outgoing: Outgoing::default(),
+            window: Window::new(terms.options.max_buffered),
+            assembly: None,
+            aborts_allowed: 0,
             budget: Budget::new(terms.options.max_buffered),
             has_hello: id == 0,
             has_sent_close: false,
             has_received_close: false,
+            is_unfinished: false,
+            on_fork: None,
         })
     }
 
     pub(super) fn close(&self, cause: Error) {
         self.forwarder.endpoint().close_with(cause);
+        self.wake();
+    }
+
+    pub(super) fn wake(&self) {
         self.waker.wake_by_ref();
     }
 
@@ -97,50 +150,77 @@ impl LinkChannel {
         self.has_sent_close && self.has_received_close
     }
 
+    /// Whether it will be done without any help from the programs at its ends.
+    pub(super) fn is_closing(&self) -> bool {
+        let is_held_up = self.outgoing.parked.is_some() || self.outgoing.has_had_credit && self.outgoing.credit <= 0;
+        self.has_sent_close || self.has_received_close || self.channel().is_closed() && !is_held_up
+    }
+
     /// Takes a record from the peer. An error breaks the link; a fault in the call closes only this channel.
-    pub(super) fn receive(
-        &mut self,
-        header: Header,
-        frame: &[u8],
-        handles: &mut Handles,
-        cost: usize,
-        abi: Abi,
-    ) -> Result<(), Error> {
+    pub(super) fn receive(&mut self, arrival: Arrival<'_>, handles: &mut Handles, terms: &Terms) -> Result<(), Error> {
+        let header = arrival.header;
         if self.has_received_close {
             return Err(Error::Protocol("a frame follows its channel's close"));
         }
         match header.kind {
             Kind::Credit => {
-                self.credit = self.credit.saturating_add(header.tag.into());
-                self.waker.wake_by_ref();
+                self.outgoing.credit = self.outgoing.credit.saturating_add(header.tag.into());
+                self.outgoing.has_had_credit = true;
+                self.wake();
                 return Ok(());
             }
+            Kind::Close => self.assembly = None,
+            _ if self.assembly.is_some() => return Err(Error::Protocol("a frame comes among its channel's pieces")),
             Kind::Hello if std::mem::replace(&mut self.has_hello, true) => {
                 return Err(Error::Protocol("a channel has a second handshake"));
             }
-            kind if is_new_work(kind) => self.admit(cost, handles)?,
+            kind if is_new_work(kind, terms) => self.admit(&arrival, handles)?,
+            Kind::Abort if self.aborts_allowed == 0 || !handles.is_empty() => return Ok(()),
+            Kind::Abort => self.aborts_allowed -= 1,
             _ => {}
         }
+        if arrival.unfilled.is_empty() || header.kind == Kind::Close {
+            self.deliver(header, arrival.frame, handles, terms.abi);
+        } else {
+            let assembly = Assembly::new(header, arrival.frame, std::mem::take(handles), arrival.unfilled);
+            self.assembly = Some(Box::new(assembly));
+        }
+        Ok(())
+    }
+
+    /// Takes bytes of a piece from the peer.
+    pub(super) fn receive_piece(&mut self, bytes: &[u8], time: Instant, abi: Abi) -> Result<(), Error> {
+        self.window.note_arrival(time);
+        let mut assembly = self.assembly.take().ok_or(Error::Protocol("a piece belongs to no record"))?;
+        if assembly.fill(bytes)? {
+            self.deliver(assembly.header, &assembly.frame, &mut assembly.handles, abi);
+        } else {
+            self.assembly = Some(assembly);
+        }
+        Ok(())
+    }
+
+    fn deliver(&mut self, header: Header, frame: &[u8], handles: &mut Handles, abi: Abi) {
         let delivered = translate(self.forwarder.endpoint(), header, frame, abi, Abi::HOST).and_then(|bytes| {
             let frame = Frame { header, bytes: &bytes, handles };
             self.has_received_close = header.kind == Kind::Close;
             if self.has_received_close {
+                self.outgoing = Outgoing::default();
                 return Err(cause_of_close(header.vec_idx, frame.payload()));
             }
             self.forwarder.pass(frame)
         });
         delivered.unwrap_or_else(|cause| self.close(cause));
-        Ok(())
     }
 
-    fn admit(&mut self, cost: usize, handles: &mut Handles) -> Result<(), Error> {
-        if self.allowance <= 0 {
-            return Err(Error::Protocol("the peer sends without credit"));
+    fn admit(&mut self, arrival: &Arrival<'_>, handles: &mut Handles) -> Result<(), Error> {
+        self.window.admit(arrival.cost, arrival.time)?;
+        if self.window.is_due() {
+            self.wake();
         }
-        self.allowance -= cost as i64;
-        self.owed += cost;
-        if self.owed >= WINDOW / 2 {
-            self.waker.wake_by_ref();
+        if arrival.header.kind == Kind::Request {
+            // An abort can cross its answer, so there may be more of them than requests in flight.
+            self.aborts_allowed = (self.aborts_allowed + 1).min(2 * self.forwarder.endpoint().config.max_in_flight);
         }
         for handle in handles {
             if let Some(Handle::Buf(buf)) = handle {
@@ -150,30 +230,32 @@ impl LinkChannel {
         Ok(())
     }
 
-    /// Encodes what is due: frames, credit and the close. `open` numbers the ends that are sent.
-    pub(super) fn send(
-        &mut self,
-        encoder: &mut Encoder,
-        abi: Abi,
-        open: &mut impl FnMut(LooseEnd) -> Result<u32, Error>,
-    ) {
+    /// Encodes what is due: pieces, frames, credit and the close.
+    pub(super) fn send(&mut self, encoder: &mut Encoder, terms: &Terms, places: &mut impl Places) -> Turn {
         self.part.is_queued.reset();
         if self.has_sent_close {
-            return;
+            return Turn::Done;
         }
-        let mut wire = Wire { id: self.id, credit: &mut self.credit, encoder, abi, open };
-        match self.forwarder.pump(&mut wire, &self.waker) {
+        if self.on_fork.is_none() {
+            self.on_fork = self.forwarder.endpoint().peer().map(Endpoint::disown_on_fork);
+        }
+        let stop_at = (!self.is_unfinished).then(|| encoder.len() + FIRST_TURN);
+        let mut wire = Wire { id: self.id, outgoing: &mut self.outgoing, encoder, terms, places, stop_at };
+        match wire.resume(self.forwarder.endpoint()).and_then(|()| self.forwarder.pump(&mut wire, &self.waker)) {
             Ok(pumped) => {
-                if pumped == Pumped::Unfinished {
-                    self.waker.wake_by_ref();
+                self.grant(encoder, terms.abi);
+                match pumped {
+                    _ if self.outgoing.parked.is_some() => Turn::Parked,
+                    Pumped::Armed => Turn::Done,
+                    Pumped::Unfinished => Turn::Unfinished,
                 }
-                self.grant(encoder, abi);
             }
             Err(cause) => {
                 let (detail, text) = close_reason(&cause, 128);
                 encoder.control(self.id, Kind::Close, detail, 0, text.as_bytes());
                 self.has_sent_close = true;
                 self.forwarder.endpoint().close_with(cause);
+                Turn::Done
             }
         }
     }
@@ -181,43 +263,74 @@ impl LinkChannel {
     /// Gives credit back once the local end has room, and its buffers are within their limit.
     fn grant(&mut self, encoder: &mut Encoder, abi: Abi) {
         // Frames cannot be converted until the local end has a type. Its hello then wakes this channel.
-        if self.owed < WINDOW / 2
+        if !self.window.is_due()
             || abi != Abi::HOST && self.forwarder.endpoint().any_schema().is_none()
             || !self.budget.allows(0, Some(&self.waker))
             || !self.forwarder.has_room(&self.waker)
         {
             return;
         }
-        let granted = std::mem::take(&mut self.owed);
-        self.allowance += granted as i64;
-        encoder.control(self.id, Kind::Credit, 0, granted as u32, &[]);
+        encoder.control(self.id, Kind::Credit, 0, self.window.grant(Instant::now()), &[]);
     }
 }
 
 /// One channel's share of the link's output.
-struct Wire<'a, F> {
+struct Wire<'a, P> {
     id: u32,
-    credit: &'a mut i64,
+    outgoing: &'a mut Outgoing,
     encoder: &'a mut Encoder,
-    abi: Abi,
-    open: &'a mut F,
+    terms: &'a Terms,
+    places: &'a mut P,
+    /// For a first turn, the encoder's length at which it ends.
+    stop_at: Option<usize>,
 }
 
-impl<F: FnMut(LooseEnd) -> Result<u32, Error>> Outlet for Wire<'_, F> {
-    fn appetite(&mut self, _from: &Endpoint) -> Appetite {
-        if !self.encoder.has_room() {
-            return Appetite::Nothing;
+impl<P: Places> Wire<'_, P> {
+    fn send_pieces(&mut self) {
+        if self.stop_at.is_none() {
+            self.outgoing.unsent.send(self.id, self.encoder);
         }
-        if *self.credit > 0 { Appetite::Everything } else { Appetite::Answers }
+    }
+
+    /// Goes on with the frame at which the last turn stopped.
+    fn resume(&mut self, from: &Endpoint) -> Result<(), Error> {
+        if let Some(mut packet) = self.outgoing.parked.take() {
+            self.take(from, packet.frame())?;
+        }
+        self.send_pieces();
+        Ok(())
+    }
+}
+
+impl<P: Places> Outlet for Wire<'_, P> {
+    fn appetite(&mut self, _from: &Endpoint) -> Appetite {
+        let is_turn_over = !self.encoder.has_room() || self.stop_at.is_some_and(|len| self.encoder.len() >= len);
+        if is_turn_over || !self.outgoing.unsent.is_empty() || self.outgoing.parked.is_some() {
+            Appetite::Nothing
+        } else if self.outgoing.credit > 0 {
+            Appetite::Everything
+        } else if self.terms.is_extended && self.outgoing.has_had_credit {
+            Appetite::NoNewWork
+        } else {
+            Appetite::Answers
+        }
     }
 
     fn take(&mut self, from: &Endpoint, frame: Frame<'_>) -> Result<(), Error> {
-        let preserved = (!frame.handles.is_empty()).then(|| from.preserved(frame.header, &frame.bytes[8..]));
-        let bytes = translate(from, frame.header, frame.bytes, Abi::HOST, self.abi)?;
-        let cost = self.encoder.record(self.id, &bytes, frame.handles, preserved, &mut *self.open)?;
-        if is_new_work(frame.header.kind) {
-            *self.credit -= cost as i64;
+        let ends = frame.handles.iter().filter(|handle| matches!(handle, Some(Handle::End(_)))).count();
+        if ends > 0 && !self.places.suffice_for(ends) {
+            self.outgoing.parked = Some(Packet::of(frame));
+            return Ok(());
         }
+        let preserved = (!frame.handles.is_empty()).then(|| from.preserved(frame.header, &frame.bytes[8..]));
+        let bytes = translate(from, frame.header, frame.bytes, Abi::HOST, self.terms.abi)?;
+        let unsent = self.terms.is_extended.then_some(&mut self.outgoing.unsent);
+        let cost =
+            self.encoder.record(self.id, &bytes, frame.handles, preserved, unsent, |end| self.places.open(end))?;
+        if is_new_work(frame.header.kind, self.terms) {
+            self.outgoing.credit -= cost as i64;
+        }
+        self.send_pieces();
         Ok(())
     }
 }

@@ -1,8 +1,9 @@
 //! From a link's bytes to records. Every limit is checked before memory is allocated for it.
 
 use udi_core::Abi;
-use udi_core::frame::{Header, MAX_HANDLES};
+use udi_core::frame::{Header, Kind, MAX_HANDLES};
 
+use super::session::Terms;
 use crate::buf::Buf;
 use crate::error::Error;
 
@@ -13,11 +14,37 @@ pub(super) const HANDLE: usize = 16;
 pub(super) const BLANK: u32 = 1;
 pub(super) const FILLED: u32 = 2;
 pub(super) const CHANNEL: u32 = 3;
+/// The extensions' kinds of handle.
+pub(super) const IN_PIECES: u32 = 4;
+pub(super) const REFUSED: u32 = 5;
+/// The credit that a refused end takes beyond its description, since it takes memory as a channel does.
+pub(super) const REFUSED_COST: usize = 8 << 10;
+/// The details of the extensions' pings.
+pub(super) const LIMITS: u8 = 1;
+pub(super) const PIECE: u8 = 2;
 const READ_SIZE: usize = 64 << 10;
 
+/// Where a buffer's bytes are.
+#[derive(Clone, Copy)]
+pub(super) enum Contents {
+    Nowhere,
+    InRecord,
+    InPieces,
+}
+
+pub(super) enum Item<'a> {
+    Record(Record<'a>),
+    /// As much of a piece as has come.
+    Piece {
+        channel: u32,
+        bytes: &'a [u8],
+    },
+}
+
 pub(super) enum Attachment {
-    /// A buffer, and whether its contents follow.
-    Buf(Buf, bool),
+    Buf(Buf, Contents),
+    /// An end for which this side had no place.
+    Refused,
     Channel {
         id: u32,
         capacity: u32,
@@ -47,6 +74,10 @@ pub(super) struct Decoder {
     abi: Abi,
     max_frame: usize,
     max_buffer: usize,
+    is_extended: bool,
+    /// The channel of the piece that is coming, and how many of its bytes are still to come.
+    piece_channel: u32,
+    piece_left: usize,
     input: Vec<u8>,
     /// The part of `input` that has been read and not used.
     unused: std::ops::Range<usize>,
@@ -56,11 +87,15 @@ pub(super) struct Decoder {
 }
 
 impl Decoder {
-    pub(super) fn new(abi: Abi, max_frame: usize, max_buffer: usize) -> Self {
+    pub(super) fn new(terms: &Terms) -> Self {
         Self {
-            abi,
-            max_frame,
-            max_buffer,
+            abi: terms.abi,
+            // A frame may double in size between ABIs.
+            max_frame: terms.options.config.capacity,
+            max_buffer: terms.options.max_buffer,
+            is_extended: terms.is_extended,
+            piece_channel: 0,
+            piece_left: 0,
             input: vec![0; READ_SIZE],
             unused: 0..0,
             partial: None,
@@ -71,13 +106,13 @@ impl Decoder {
 
     /// Whether the stream could end here without cutting a record.
     pub(super) fn is_between_records(&self) -> bool {
-        self.unused.is_empty() && self.partial.is_none()
+        self.unused.is_empty() && self.partial.is_none() && self.piece_left == 0
     }
 
     /// The rest of the buffer being filled, if it is large enough to be read into directly.
     fn large_rest(&mut self) -> Option<&mut [u8]> {
         let (index, filled) = self.partial.as_ref().filter(|_| self.unused.is_empty())?.at;
-        let Attachment::Buf(buf, true) = self.attachments.get_mut(index)? else { return None };
+        let Attachment::Buf(buf, Contents::InRecord) = self.attachments.get_mut(index)? else { return None };
         Some(&mut buf[filled..]).filter(|rest| rest.len() >= READ_SIZE)
     }
 
@@ -102,12 +137,15 @@ impl Decoder {
         }
     }
 
-    pub(super) fn next(&mut self) -> Result<Option<Record<'_>>, Error> {
+    pub(super) fn next(&mut self) -> Result<Option<Item<'_>>, Error> {
+        if self.piece_left > 0 {
+            return Ok(self.next_of_piece());
+        }
         let Some(mut partial) = self.partial.take().map_or_else(|| self.begin(), |partial| Ok(Some(partial)))? else {
             return Ok(None);
         };
         while let Some(attachment) = self.attachments.get_mut(partial.at.0) {
-            if let Attachment::Buf(buf, true) = attachment {
+            if let Attachment::Buf(buf, Contents::InRecord) = attachment {
                 let count = self.unused.len().min(buf.len() - partial.at.1);
                 buf[partial.at.1..][..count].copy_from_slice(&self.input[self.unused.start..][..count]);
                 (self.unused.start, partial.at.1) = (self.unused.start + count, partial.at.1 + count);
@@ -119,7 +157,20 @@ impl Decoder {
             partial.at = (partial.at.0 + 1, 0);
         }
         let Partial { channel, header, cost, .. } = partial;
-        Ok(Some(Record { channel, header, frame: &self.frame, attachments: &mut self.attachments, cost }))
+        if self.is_extended && header.kind == Kind::Ping && header.vec_idx == PIECE && header.tag > 0 {
+            self.piece_channel = channel;
+            self.piece_left = header.tag as usize;
+            return Ok(self.next_of_piece());
+        }
+        Ok(Some(Item::Record(Record { channel, header, frame: &self.frame, attachments: &mut self.attachments, cost })))
+    }
+
+    fn next_of_piece(&mut self) -> Option<Item<'_>> {
+        let count = self.piece_left.min(self.unused.len());
+        let bytes = &self.input[self.unused.start..][..count];
+        self.unused.start += count;
+        self.piece_left -= count;
+        (count > 0).then_some(Item::Piece { channel: self.piece_channel, bytes })
     }
 
     /// Takes a record's frame and the descriptions of its handles, if all of them have come.
@@ -144,16 +195,22 @@ impl Decoder {
             return Err(Error::Protocol("a call carries more bytes of buffers than allowed"));
         }
         self.attachments.clear();
+        let buffer = |len: u32, contents| Buf::try_zeroed(len as usize).map(|buf| Attachment::Buf(buf, contents));
         for handle in handles {
             self.attachments.push(match handle {
-                [kind @ (BLANK | FILLED), len, ..] => Attachment::Buf(Buf::try_zeroed(len as usize)?, kind == FILLED),
+                [BLANK, len, ..] => buffer(len, Contents::Nowhere)?,
+                [FILLED, len, ..] => buffer(len, Contents::InRecord)?,
+                [IN_PIECES, len, ..] if self.is_extended => buffer(len, Contents::InPieces)?,
+                [REFUSED, ..] if self.is_extended => Attachment::Refused,
                 [CHANNEL, id, capacity, max_in_flight] => Attachment::Channel { id, capacity, max_in_flight },
                 _ => return Err(Error::Protocol("a handle is of no known kind")),
             });
         }
         self.frame.clear();
         self.frame.extend_from_slice(&bytes[PREFIX..][..len]);
-        let (channel, cost) = (abi.load(&bytes[..PREFIX]) as u32, bytes.len() + buffer_bytes as usize);
+        let channel = abi.load(&bytes[..PREFIX]) as u32;
+        let refused = self.attachments.iter().filter(|attachment| matches!(attachment, Attachment::Refused)).count();
+        let cost = bytes.len() + buffer_bytes as usize + refused * REFUSED_COST;
         self.unused.start += bytes.len();
         Ok(Some(Partial { channel, header, cost, at: (0, 0) }))
     }

@@ -3,13 +3,15 @@
 use udi_core::Abi;
 use udi_core::frame::{Header, Kind};
 
-use super::decoder::{BLANK, CHANNEL, FILLED};
-use crate::endpoint::{Handle, LooseEnd};
-use crate::endpoint::{Handles, Preserved};
+use super::decoder::{BLANK, CHANNEL, FILLED, IN_PIECES, PIECE, REFUSED, REFUSED_COST};
+use super::pieces::Unsent;
+use crate::endpoint::{Handle, Handles, LooseEnd, Preserved};
 use crate::error::Error;
 
-/// No more records are made while this many bytes wait to be written.
-const HIGH_WATER: usize = 256 << 10;
+/// No more records are made while this many bytes wait to be written. A new call waits behind them.
+const HIGH_WATER: usize = 64 << 10;
+/// The most bytes of buffers that go in a record, if the peer takes pieces. No piece is cut shorter than this.
+const SMALL: usize = 16 << 10;
 
 pub(super) struct Encoder {
     abi: Abi,
@@ -31,8 +33,13 @@ impl Encoder {
         if self.written == self.output.len() {
             self.written = 0;
             self.output.clear();
-            self.output.shrink_to(8 * HIGH_WATER);
+            self.output.shrink_to(32 * HIGH_WATER);
         }
+    }
+
+    /// It only grows until all is written.
+    pub(super) fn len(&self) -> usize {
+        self.output.len()
     }
 
     pub(super) fn has_room(&self) -> bool {
@@ -58,15 +65,24 @@ impl Encoder {
         self.output.extend(Self::control_frame(self.abi, Header::new(kind, 0, detail, tag), payload));
     }
 
-    /// Adds a frame, already in the link's ABI, with its handles. `open` gives each end its number.
-    /// Gives the credit that the record takes.
+    /// Adds a piece with the first of `bytes`, and gives how many.
+    pub(super) fn piece(&mut self, channel: u32, bytes: &[u8]) -> usize {
+        let len = bytes.len().min(HIGH_WATER.saturating_sub(self.output.len()).max(SMALL));
+        self.control(channel, Kind::Ping, PIECE, len as u32, &[]);
+        self.output.extend_from_slice(&bytes[..len]);
+        len
+    }
+
+    /// Adds a frame, already in the link's ABI, with its handles. Large buffers go to `unsent`, if
+    /// there is that. `open` gives each end its number. Gives the credit that the record takes.
     pub(super) fn record(
         &mut self,
         channel: u32,
         frame: &[u8],
         handles: &mut Handles,
         preserved: Option<Preserved>,
-        mut open: impl FnMut(LooseEnd) -> Result<u32, Error>,
+        unsent: Option<&mut Unsent>,
+        mut open: impl FnMut(LooseEnd) -> Result<Option<u32>, Error>,
     ) -> Result<usize, Error> {
         let start = self.output.len();
         self.number(channel);
@@ -74,27 +90,34 @@ impl Encoder {
         self.output.extend_from_slice(frame);
         self.output[mark] = 0;
         let keeps = |index| preserved.as_ref().is_none_or(|preserved| preserved.contains(index));
-        let mut buffer_bytes = 0;
+        let len = |handle: &Option<Handle>| if let Some(Handle::Buf(buf)) = handle { buf.len() } else { 0 };
+        let mut extra_cost: usize = handles.iter().map(len).sum();
+        let mut unsent = unsent.filter(|_| extra_cost > SMALL);
+        let filled = if unsent.is_some() { IN_PIECES } else { FILLED };
         for (index, handle) in handles.iter_mut().enumerate() {
             let numbers = match handle.take() {
                 Some(Handle::Buf(buf)) => {
-                    buffer_bytes += buf.len();
-                    let numbers = [if keeps(index) { FILLED } else { BLANK }, buf.len() as u32, 0, 0];
-                    *handle = keeps(index).then_some(Handle::Buf(buf));
+                    let numbers = [if keeps(index) { filled } else { BLANK }, buf.len() as u32, 0, 0];
+                    *handle = (keeps(index) && !buf.is_empty()).then_some(Handle::Buf(buf));
                     Ok(numbers)
                 }
                 Some(Handle::End(end)) => {
                     let config = end.endpoint().config;
-                    open(end).map(|id| [CHANNEL, id, config.capacity as u32, config.max_in_flight as u32])
+                    let describe = |id| [CHANNEL, id, config.capacity as u32, config.max_in_flight as u32];
+                    open(end).map(|id| id.map_or([REFUSED, 0, 0, 0], describe))
                 }
                 _ => Err(Error::Invalid("a file descriptor cannot be sent to another machine")),
             };
-            numbers.inspect_err(|_| self.output.truncate(start))?.into_iter().for_each(|number| self.number(number));
+            let numbers = numbers.inspect_err(|_| self.output.truncate(start))?;
+            extra_cost += if numbers[0] == REFUSED { REFUSED_COST } else { 0 };
+            numbers.into_iter().for_each(|number| self.number(number));
         }
-        let cost = self.output.len() - start + buffer_bytes;
+        let cost = self.output.len() - start + extra_cost;
         for handle in handles.drain(..) {
-            if let Some(Handle::Buf(buf)) = handle {
-                self.output.extend_from_slice(&buf);
+            match (handle, &mut unsent) {
+                (Some(Handle::Buf(buf)), Some(unsent)) => unsent.push(buf),
+                (Some(Handle::Buf(buf)), None) => self.output.extend_from_slice(&buf),
+                _ => {}
             }
         }
         Ok(cost)

@@ -7,9 +7,12 @@ use std::{fmt, io};
 
 use futures_io::{AsyncRead, AsyncWrite};
 
+use super::Peer;
 use super::session::Session;
 use crate::error::Error;
 use crate::runtime::{Sleep, block_on, sleep};
+use crate::sys::affinity::Affinity;
+use crate::sys::fork::Origin;
 
 /// How many rounds of reading and writing a link does before it yields to its executor.
 const ROUNDS: usize = 16;
@@ -33,6 +36,9 @@ pub struct Link {
     clock: Option<Clock>,
     needs_flush: bool,
     outcome: Option<Result<(), Error>>,
+    peer: Option<Peer>,
+    /// The process that first ran it.
+    origin: Option<Origin>,
 }
 
 struct Clock {
@@ -60,12 +66,26 @@ impl Link {
                 has_written: false,
             }
         });
-        Self { stream, session, clock, needs_flush: false, outcome: None }
+        Self { stream, session, clock, needs_flush: false, outcome: None, peer: None, origin: None }
+    }
+
+    #[cfg(udi_linux)]
+    pub(super) fn with_peer(self, peer: Peer) -> Self {
+        Self { peer: Some(peer), ..self }
+    }
+
+    /// Who is at the other end, if the library made the connection. The link's errors name it too.
+    pub fn peer(&self) -> Option<&Peer> {
+        self.peer.as_ref()
     }
 
     /// Runs the link on a new thread, which ends with it. If none can be started, its channels end.
     pub fn spawn(self) {
-        let _ = std::thread::Builder::new().name("udi-link".into()).spawn(|| block_on(self));
+        let affinity = Affinity::unpinned();
+        let _ = std::thread::Builder::new().name("udi-link".into()).spawn(move || {
+            affinity.apply();
+            block_on(self)
+        });
     }
 
     /// Says whether more may be waiting.
@@ -81,7 +101,7 @@ impl Link {
             Poll::Ready(count) => self.session.decoder.advance(count.min(room)),
         }
         self.clock.iter_mut().for_each(|clock| clock.has_read = true);
-        self.session.deliver().map(|()| true)
+        self.session.deliver(Instant::now()).map(|()| true)
     }
 
     /// Is ready once all is written and flushed.
@@ -159,9 +179,14 @@ impl Future for Link {
         if let Some(outcome) = &this.outcome {
             return Poll::Ready(outcome.clone());
         }
-        let outcome = std::task::ready!(this.run(cx));
-        if let Err(cause) = &outcome {
-            this.session.fail(cause);
+        if this.origin.get_or_insert_with(Origin::here).is_inherited() {
+            return Poll::Ready(Err(Error::INHERITED));
+        }
+        let mut outcome = std::task::ready!(this.run(cx));
+        if let Err(cause) = &mut outcome {
+            let explain = |error| if let Some(peer) = &this.peer { peer.name_in(error) } else { error };
+            this.session.fail(cause, explain);
+            *cause = explain(cause.clone());
             // One try to tell the peer why. It may well not be listening.
             let _ = this.write(cx);
             let _ = this.stream.as_mut().poll_close(cx);
@@ -173,6 +198,6 @@ impl Future for Link {
 
 impl fmt::Debug for Link {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.debug_struct("Link").field("outcome", &self.outcome).finish_non_exhaustive()
+        f.debug_struct("Link").field("peer", &self.peer).field("outcome", &self.outcome).finish_non_exhaustive()
     }
 }

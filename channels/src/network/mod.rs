@@ -32,11 +32,17 @@
 
 mod channel;
 mod decoder;
+#[cfg(udi_linux)]
+mod dial;
 mod encoder;
 mod link;
+#[cfg(udi_linux)]
+mod listener;
 mod options;
+mod peer;
 #[cfg(feature = "tls")]
 mod pem;
+mod pieces;
 mod session;
 #[cfg(udi_linux)]
 mod tcp;
@@ -47,9 +53,10 @@ mod tokio;
 
 use futures_io::{AsyncRead, AsyncWrite};
 pub use link::Link;
-pub use options::Options;
 #[cfg(udi_linux)]
-pub use tcp::TcpListener;
+pub use listener::TcpListener;
+pub use options::Options;
+pub use peer::Peer;
 #[cfg(feature = "tls")]
 pub use tls::Tls;
 

@@ -13,7 +13,7 @@ use super::session::{Session, Terms};
 use crate::config::Config;
 use crate::endpoint::LooseEnd;
 use crate::error::Error;
-use crate::protocol::Schema;
+use crate::protocol::{EXTENDED, Schema};
 use crate::runtime::timeout;
 use crate::typed::{End, OpsVector, schema_of};
 
@@ -63,7 +63,8 @@ impl Options {
         Self { idle_limit, ..self }
     }
 
-    /// How many channels the peer may have open beside the first: 64.
+    /// How many channels the peer may have open beside the first: 64. One more waits for any that
+    /// are closing, or else ends with the cause.
     pub const fn max_channels(self, max_channels: usize) -> Self {
         Self { max_channels, ..self }
     }
@@ -74,7 +75,7 @@ impl Options {
     }
 
     /// How many bytes of buffers from one channel's calls may be alive here before the peer is made
-    /// to wait: 64 MiB.
+    /// to wait: 64 MiB. It also bounds the credit that a channel gets on a long path.
     pub const fn max_buffered(self, max_buffered: usize) -> Self {
         Self { max_buffered, ..self }
     }
@@ -109,7 +110,8 @@ impl Options {
             self.idle_limit.map(|limit| limit.clamp(SHORTEST_IDLE, Duration::from_millis(u32::MAX.into())));
         (ours.capacity, ours.max_in_flight, ours.max_buffer) =
             (config.capacity as u32, config.max_in_flight as u32, self.max_buffer as u32);
-        (ours.flags, ours.idle_limit_ms) = (Hello::CONVERTS, idle_limit.map_or(0, |limit| limit.as_millis() as u32));
+        ours.flags = Hello::CONVERTS | EXTENDED;
+        ours.idle_limit_ms = idle_limit.map_or(0, |limit| limit.as_millis() as u32);
         let theirs = exchange(&mut stream, &ours.to_bytes()).await?;
         ours.check(&theirs, schema.meta)?;
         let is_first = ours.ops_num < theirs.ops_num;
@@ -117,6 +119,7 @@ impl Options {
             options: Self { config: config.agree(theirs.capacity, theirs.max_in_flight)?, ..*self },
             abi: if is_first && theirs.flags & Hello::CONVERTS != 0 { Abi::HOST } else { theirs.abi },
             is_first,
+            is_extended: theirs.flags & EXTENDED != 0,
             peer_max_buffer: theirs.max_buffer.max(1) as usize,
         };
         let (end, far) = LooseEnd::pair_of(schema, terms.options.config)?;

@@ -3,13 +3,14 @@
 use std::collections::{HashMap, VecDeque};
 use std::sync::Arc;
 use std::task::Waker;
+use std::time::Instant;
 
 use udi_core::Abi;
 use udi_core::frame::{Header, Kind};
 
 use super::Options;
-use super::channel::LinkChannel;
-use super::decoder::{Attachment, Decoder, Record};
+use super::channel::{Arrival, LinkChannel, Places, Turn};
+use super::decoder::{Attachment, Contents, Decoder, Item, LIMITS, Record};
 use super::encoder::Encoder;
 use crate::endpoint::{Handle, Handles, LooseEnd};
 use crate::error::Error;
@@ -27,6 +28,8 @@ pub(super) struct Terms {
     pub(super) abi: Abi,
     /// Whether this side has the lower vector number, and so gives its channels odd numbers.
     pub(super) is_first: bool,
+    /// Whether the peer knows the extensions to format version 1.
+    pub(super) is_extended: bool,
     pub(super) peer_max_buffer: usize,
 }
 
@@ -34,8 +37,12 @@ pub(super) struct Session {
     pub(super) decoder: Decoder,
     pub(super) encoder: Encoder,
     channels: Channels,
-    /// Channels that have something to send, in turn.
+    /// Channels that have been woken. They go first, so that a small call does not wait for bulk data.
     due: VecDeque<u32>,
+    /// Channels that have had a turn and need more.
+    unfinished: VecDeque<u32>,
+    /// Whether those got no turn last time.
+    were_passed_over: bool,
     latest: u32,
     woken: Vec<u32>,
     handles: Handles,
@@ -46,13 +53,61 @@ struct Channels {
     open: HashMap<u32, LinkChannel>,
     /// How many of them the peer has opened.
     theirs: usize,
-    next_id: u32,
+    numbering: Numbering,
+    /// The channels whose next frame waits for one of this side's to close.
+    parked: Vec<u32>,
     ready: Arc<ReadyQueue<u32>>,
+}
+
+/// The channels that this side opens.
+struct Numbering {
+    next: u32,
+    open: usize,
+    /// The peer's limit. One of format version 1 does not tell it, and probably has the default.
+    most: usize,
+}
+
+/// Opens channels for the ends that are sent in one turn.
+struct Opener<'a> {
+    terms: &'a Terms,
+    numbering: &'a mut Numbering,
+    ready: &'a Arc<ReadyQueue<u32>>,
+    /// Whether waiting for a place is known to be of no use.
+    is_hopeless: bool,
+    opened: Vec<(u32, LinkChannel)>,
+    failure: Option<Error>,
+}
+
+fn beyond_limit(limit: usize) -> Error {
+    Error::terminated(format_args!("the channel is beyond its receiver's limit of {limit} channels (`max_channels`)"))
+}
+
+impl Places for Opener<'_> {
+    fn suffice_for(&self, ends: usize) -> bool {
+        self.is_hopeless || self.numbering.open + ends <= self.numbering.most
+    }
+
+    fn open(&mut self, end: LooseEnd) -> Result<Option<u32>, Error> {
+        if self.terms.is_extended && self.numbering.open >= self.numbering.most {
+            end.endpoint().close_with(beyond_limit(self.numbering.most));
+            return Ok(None);
+        }
+        let id = self.numbering.next;
+        self.numbering.next = id.checked_add(2).ok_or(Error::Invalid("the link has run out of channel numbers"))?;
+        let channel = LinkChannel::new(id, end, self.terms, self.ready);
+        self.opened.push((id, channel.inspect_err(|error| self.failure = Some(error.clone()))?));
+        self.numbering.open += 1;
+        Ok(Some(id))
+    }
 }
 
 impl Channels {
     fn is_theirs(&self, id: u32) -> bool {
         id != 0 && (id % 2 == 1) != self.terms.is_first
+    }
+
+    fn is_ours(&self, id: u32) -> bool {
+        id != 0 && !self.is_theirs(id)
     }
 
     /// Opens a channel for an end that the peer has sent, and gives that end.
@@ -73,50 +128,81 @@ impl Channels {
         if self.open.get(&id).is_some_and(LinkChannel::is_done) {
             self.open.remove(&id);
             self.theirs -= usize::from(self.is_theirs(id));
+            self.numbering.open -= usize::from(self.is_ours(id));
+            self.wake_parked();
         }
     }
 
-    fn receive(&mut self, record: Record<'_>, handles: &mut Handles) -> Result<(), Error> {
+    fn wake_parked(&mut self) {
+        for channel in self.parked.drain(..).filter_map(|id| self.open.get(&id)) {
+            channel.wake();
+        }
+    }
+
+    fn channel(&mut self, id: u32) -> Result<(&mut LinkChannel, &Terms), Error> {
+        let channel = self.open.get_mut(&id).ok_or(Error::Protocol("a frame is for a channel that is not open"))?;
+        Ok((channel, &self.terms))
+    }
+
+    fn receive(&mut self, record: Record<'_>, handles: &mut Handles, time: Instant) -> Result<(), Error> {
         let Record { channel: id, header, frame, attachments, cost } = record;
         match (id, header.kind) {
+            (WHOLE, Kind::Ping) if self.terms.is_extended && header.vec_idx == LIMITS => {
+                self.numbering.most = header.tag as usize;
+                return Ok(());
+            }
             (_, Kind::Ping) => return Ok(()),
             (WHOLE, Kind::Close) => {
                 return Err(cause_of_close(header.vec_idx, &frame[Header::size(self.terms.abi)..]));
             }
             _ => {}
         }
+        let mut unfilled = VecDeque::new();
         for attachment in attachments.drain(..) {
+            if matches!(&attachment, Attachment::Buf(buf, Contents::InPieces) if !buf.is_empty()) {
+                unfilled.push_back(handles.len());
+            }
             handles.push(Some(match attachment {
                 Attachment::Buf(buf, _) => Handle::Buf(buf),
                 Attachment::Channel { id, capacity, max_in_flight } => {
                     Handle::End(self.accept(id, capacity, max_in_flight)?)
                 }
+                Attachment::Refused => Handle::End(LooseEnd::ended(beyond_limit(self.terms.options.max_channels))?),
             }));
         }
-        let channel = self.open.get_mut(&id).ok_or(Error::Protocol("a frame is for a channel that is not open"))?;
-        channel.receive(header, frame, handles, cost, self.terms.abi)?;
+        let (channel, terms) = self.channel(id)?;
+        channel.receive(Arrival { header, frame, cost, unfilled, time }, handles, terms)?;
         if header.kind == Kind::Close {
             self.remove_if_done(id);
         }
         Ok(())
     }
 
-    fn send(&mut self, id: u32, encoder: &mut Encoder) -> Result<(), Error> {
-        let Some(channel) = self.open.get_mut(&id) else { return Ok(()) };
-        let (mut opened, mut failure) = (Vec::new(), None);
-        channel.send(encoder, self.terms.abi, &mut |end| {
-            let id = self.next_id;
-            self.next_id = id.checked_add(2).ok_or(Error::Invalid("the link has run out of channel numbers"))?;
-            opened.push((
-                id,
-                LinkChannel::new(id, end, &self.terms, &self.ready)
-                    .inspect_err(|error| failure = Some(error.clone()))?,
-            ));
-            Ok(id)
-        });
-        self.open.extend(opened);
+    /// Gives a channel a turn, and says whether it needs another.
+    fn send(&mut self, id: u32, encoder: &mut Encoder) -> Result<bool, Error> {
+        let mut turn = self.take_turn(id, encoder, false)?;
+        let may_get_places = || self.open.iter().any(|(id, channel)| self.is_ours(*id) && channel.is_closing());
+        if turn == Turn::Parked && !may_get_places() {
+            turn = self.take_turn(id, encoder, true)?;
+        }
+        if turn != Turn::Parked && self.is_ours(id) {
+            // The channel that they wait for may have run out of credit.
+            self.wake_parked();
+        } else if turn == Turn::Parked && !self.parked.contains(&id) {
+            self.parked.push(id);
+        }
         self.remove_if_done(id);
-        failure.map_or(Ok(()), Err)
+        Ok(turn == Turn::Unfinished)
+    }
+
+    fn take_turn(&mut self, id: u32, encoder: &mut Encoder, is_hopeless: bool) -> Result<Turn, Error> {
+        let Self { terms, open, numbering, ready, .. } = self;
+        let Some(channel) = open.get_mut(&id) else { return Ok(Turn::Done) };
+        let mut opener = Opener { terms, numbering, ready, is_hopeless, opened: Vec::new(), failure: None };
+        let turn = channel.send(encoder, terms, &mut opener);
+        channel.is_unfinished = turn == Turn::Unfinished;
+        open.extend(opener.opened);
+        opener.failure.map_or(Ok(turn), Err)
     }
 }
 
@@ -125,54 +211,95 @@ impl Session {
     pub(super) fn new(terms: Terms, far: LooseEnd) -> Result<Self, Error> {
         let ready = ReadyQueue::new();
         let open = HashMap::from([(0, LinkChannel::new(0, far, &terms, &ready)?)]);
+        let mut encoder = Encoder::new(terms.abi);
+        if terms.is_extended {
+            // It comes before any credit, so the peer has it before it can open a channel.
+            encoder.control(WHOLE, Kind::Ping, LIMITS, terms.options.max_channels.try_into().unwrap_or(u32::MAX), &[]);
+        }
+        let numbering =
+            Numbering { next: if terms.is_first { 1 } else { 2 }, open: 0, most: Options::new().max_channels };
         Ok(Self {
-            // A frame may double in size between ABIs.
-            decoder: Decoder::new(terms.abi, terms.options.config.capacity, terms.options.max_buffer),
-            encoder: Encoder::new(terms.abi),
-            channels: Channels { next_id: if terms.is_first { 1 } else { 2 }, terms, open, theirs: 0, ready },
+            decoder: Decoder::new(&terms),
+            encoder,
+            channels: Channels { terms, open, theirs: 0, numbering, parked: Vec::new(), ready },
             due: VecDeque::new(),
+            unfinished: VecDeque::new(),
+            were_passed_over: false,
             latest: 0,
             woken: Vec::new(),
             handles: Vec::new(),
         })
     }
 
-    /// Delivers every whole record that the decoder holds.
-    pub(super) fn deliver(&mut self) -> Result<(), Error> {
+    /// Delivers every whole record that the decoder holds. They arrived at `time`.
+    pub(super) fn deliver(&mut self, time: Instant) -> Result<(), Error> {
         // The channel that got the last frame probably gets the next ones, and is woken once for all.
         match self.channels.open.get(&self.latest).map(|channel| channel.channel().clone()) {
-            Some(channel) => channel.batch(|| self.deliver_each()),
-            None => self.deliver_each(),
+            Some(channel) => channel.batch(|| self.deliver_each(time)),
+            None => self.deliver_each(time),
         }
     }
 
-    fn deliver_each(&mut self) -> Result<(), Error> {
-        while let Some(record) = self.decoder.next()? {
-            self.latest = record.channel;
-            let delivered = self.channels.receive(record, &mut self.handles);
-            self.handles.clear();
-            delivered?;
+    fn deliver_each(&mut self, time: Instant) -> Result<(), Error> {
+        while let Some(item) = self.decoder.next()? {
+            match item {
+                Item::Record(record) => {
+                    self.latest = record.channel;
+                    let delivered = self.channels.receive(record, &mut self.handles, time);
+                    self.handles.clear();
+                    delivered?;
+                }
+                Item::Piece { channel, bytes } => {
+                    let (channel, terms) = self.channels.channel(channel)?;
+                    channel.receive_piece(bytes, time, terms.abi)?;
+                }
+            }
         }
         Ok(())
     }
 
     /// Gives each channel that has something to send a turn, while the encoder has room.
     pub(super) fn collect(&mut self) -> Result<(), Error> {
+        if !self.encoder.has_room() {
+            return Ok(());
+        }
         if self.channels.ready.has_keys() {
             self.channels.ready.collect(&mut self.woken);
-            self.due.extend(self.woken.drain(..));
+            let is_fresh = |id: &u32| self.channels.open.get(id).is_some_and(|channel| !channel.is_unfinished);
+            self.due.extend(self.woken.drain(..).filter(is_fresh));
+        }
+        if self.were_passed_over {
+            self.continue_unfinished(1)?;
         }
         while self.encoder.has_room()
             && let Some(id) = self.due.pop_front()
         {
-            self.channels.send(id, &mut self.encoder)?;
+            self.give_turn(id)?;
+        }
+        self.were_passed_over = !self.were_passed_over && !self.unfinished.is_empty() && !self.encoder.has_room();
+        self.continue_unfinished(self.unfinished.len())
+    }
+
+    fn continue_unfinished(&mut self, turns: usize) -> Result<(), Error> {
+        for _ in 0..turns {
+            let has_room = self.encoder.has_room();
+            let Some(id) = self.unfinished.pop_front_if(|_| has_room) else { break };
+            self.give_turn(id)?;
+        }
+        Ok(())
+    }
+
+    fn give_turn(&mut self, id: u32) -> Result<(), Error> {
+        if self.channels.send(id, &mut self.encoder)? {
+            self.unfinished.push_back(id);
         }
         Ok(())
     }
 
     /// Leaves `waker` for the channels to wake, unless there is work that could be done now.
     pub(super) fn sleep(&self, waker: &Waker) -> bool {
-        !self.encoder.has_room() || self.due.is_empty() && self.channels.ready.sleep(waker)
+        let is_idle = self.due.is_empty() && self.unfinished.is_empty();
+        !self.encoder.has_room() || is_idle && self.channels.ready.sleep(waker)
     }
 
     /// Whether both sides have closed every channel.
@@ -184,13 +311,13 @@ impl Session {
         self.encoder.control(WHOLE, Kind::Ping, 0, 0, &[]);
     }
 
-    /// Closes every channel, and puts the cause in the encoder for the peer.
-    pub(super) fn fail(&mut self, cause: &Error) {
-        let local = if cause.is_disconnect() {
+    /// Closes every channel with what `explain` makes of the cause, and puts the cause in the encoder for the peer.
+    pub(super) fn fail(&mut self, cause: &Error, explain: impl FnOnce(Error) -> Error) {
+        let local = explain(if cause.is_disconnect() {
             cause.clone()
         } else {
             Error::terminated(format_args!("the link failed: {cause}"))
-        };
+        });
         self.channels.open.drain().for_each(|(_, channel)| channel.close(local.clone()));
         self.channels.ready.wake_owner();
         let (detail, text) = close_reason(cause, 128);
@@ -200,6 +327,6 @@ impl Session {
 
 impl Drop for Session {
     fn drop(&mut self) {
-        self.fail(&Error::terminated("the link was dropped"));
+        self.fail(&Error::terminated("the link was dropped"), |cause| cause);
     }
 }

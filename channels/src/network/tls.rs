@@ -85,13 +85,24 @@ impl fmt::Debug for Tls {
 mod over_tcp {
     use std::net::SocketAddr;
 
-    use super::Tls;
+    use futures_rustls::pki_types::ServerName;
+    use futures_rustls::rustls::CommonState;
+
+    use super::{Tls, bad};
     use crate::error::Error;
     use crate::network::link::Stream;
+    use crate::network::listener::{Wrap, bind};
     use crate::network::tcp::TcpStream;
-    use crate::network::{Link, Options, TcpListener};
+    use crate::network::{Link, Options, Peer, TcpListener};
     use crate::runtime::timeout;
     use crate::typed::{End, OpsVector};
+
+    /// The names in the certificate that the handshake has verified.
+    fn verified_names(session: &CommonState) -> Vec<String> {
+        let first = session.peer_certificates().and_then(<[_]>::first);
+        let Some(Ok(certificate)) = first.map(webpki::EndEntityCert::try_from) else { return Vec::new() };
+        certificate.valid_dns_names().chain(certificate.valid_uri_names()).map(Into::into).collect()
+    }
 
     impl Options {
         /// Connects to a [`TcpListener`] whose certificate is for `name`. Linux only.
@@ -104,8 +115,34 @@ mod over_tcp {
             name: &str,
             tls: &Tls,
         ) -> Result<(End<V>, Link), Error> {
-            let connect = async { tls.connect(name, TcpStream::connect(address, self).await?).await };
-            self.link(timeout(self.handshake_timeout, connect).await??).await
+            let stream = timeout(self.handshake_timeout, TcpStream::connect(address, self)).await??;
+            self.secure(stream, address, name, tls).await
+        }
+
+        /// As [`connect_tls`](Self::connect_tls), to a `host` such as `"store.example:7000"`. The
+        /// certificate must be for that host. Linux only.
+        ///
+        /// # Errors
+        /// As for `connect_tls` and [`connect_tcp_host`](Self::connect_tcp_host).
+        pub async fn connect_tls_host<V: OpsVector>(&self, host: &str, tls: &Tls) -> Result<(End<V>, Link), Error> {
+            let (stream, address) = self.dial(host).await?;
+            let name = host.rsplit_once(':').map_or(host, |(name, _port)| name);
+            self.secure(stream, address, name.trim_matches(['[', ']']), tls).await
+        }
+
+        async fn secure<V: OpsVector>(
+            &self,
+            stream: TcpStream,
+            address: SocketAddr,
+            name: &str,
+            tls: &Tls,
+        ) -> Result<(End<V>, Link), Error> {
+            let name = ServerName::try_from(name.to_owned()).map_err(bad("server name"))?;
+            let mut peer = Peer { address, names: Vec::new() };
+            let secured = timeout(self.handshake_timeout, tls.connector.connect(name, stream)).await?;
+            let stream = secured.map_err(|error| peer.name_in(error.into()))?;
+            peer.names = verified_names(stream.get_ref().1);
+            self.link_to(stream, peer).await
         }
 
         /// Listens on any address, for clients with a certificate from one of the authorities. Linux only.
@@ -113,14 +150,29 @@ mod over_tcp {
         /// # Errors
         /// The address cannot be bound.
         pub fn listen_tls<V: OpsVector>(&self, address: SocketAddr, tls: &Tls) -> Result<TcpListener<V>, Error> {
+            self.listen_tls_on(bind(address)?, tls)
+        }
+
+        /// As [`listen_tls`](Self::listen_tls), on a socket that is listening already, such as one
+        /// inherited from systemd. Linux only.
+        ///
+        /// # Errors
+        /// It is not a TCP socket that listens.
+        pub fn listen_tls_on<V: OpsVector>(
+            &self,
+            socket: std::net::TcpListener,
+            tls: &Tls,
+        ) -> Result<TcpListener<V>, Error> {
             let acceptor = tls.acceptor.clone();
-            self.listen_wrapped(
-                address,
-                Box::new(move |stream| {
-                    let accept = acceptor.accept(stream);
-                    Box::pin(async { Ok(Box::pin(accept.await?) as Stream) })
-                }),
-            )
+            let wrap: Wrap = Box::new(move |stream| {
+                let accept = acceptor.accept(stream);
+                Box::pin(async {
+                    let stream = accept.await?;
+                    let names = verified_names(stream.get_ref().1);
+                    Ok((Box::pin(stream) as Stream, names))
+                })
+            });
+            self.listen_wrapped(socket, wrap)
         }
     }
 }

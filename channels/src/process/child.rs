@@ -5,25 +5,32 @@ use std::os::fd::{AsFd, OwnedFd};
 use std::os::unix::net::UnixStream;
 use std::path::Path;
 use std::process::{Command, ExitStatus};
+use std::time::Duration;
 
 use rustix::process::{Pid, PidfdFlags, pidfd_open};
 
 use super::Options;
 use super::handshake::about;
 use crate::error::Error;
-use crate::runtime::readable;
+use crate::runtime::{readable, sleep};
+use crate::sys::fork::Origin;
 use crate::typed::{End, OpsVector};
 
 const MARK: &str = "UDI_CHILD";
+/// How often a child is asked after, where a pidfd cannot tell of its end.
+const ASK_EVERY: Duration = Duration::from_millis(5);
 
 /// A process started by [`spawn`](super::spawn). Dropping it kills the process and reaps it.
 #[derive(Debug)]
-pub struct Child(std::process::Child);
+pub struct Child {
+    process: std::process::Child,
+    origin: Origin,
+}
 
 impl Child {
     /// The process's id.
     pub fn id(&self) -> u32 {
-        self.0.id()
+        self.process.id()
     }
 
     /// Sends `SIGKILL`, unless the process has been reaped.
@@ -31,7 +38,11 @@ impl Child {
     /// # Errors
     /// The signal could not be sent.
     pub fn kill(&mut self) -> Result<(), Error> {
-        Ok(self.0.kill()?)
+        Ok(self.own()?.kill()?)
+    }
+
+    fn own(&mut self) -> Result<&mut std::process::Child, Error> {
+        if self.origin.is_inherited() { Err(Error::INHERITED) } else { Ok(&mut self.process) }
     }
 
     /// Waits for the process to end, and reaps it. It is cancel safe.
@@ -40,18 +51,21 @@ impl Child {
     /// The process cannot be waited for.
     pub async fn wait(&mut self) -> Result<ExitStatus, Error> {
         loop {
-            if let Some(status) = self.0.try_wait()? {
+            if let Some(status) = self.own()?.try_wait()? {
                 return Ok(status);
             }
-            readable(&pidfd_open(Pid::from_child(&self.0), PidfdFlags::empty()).map_err(io::Error::from)?).await?;
+            match pidfd_open(Pid::from_child(&self.process), PidfdFlags::empty()) {
+                Ok(pidfd) if readable(&pidfd).await.is_ok() => {}
+                _ => sleep(ASK_EVERY).await,
+            }
         }
     }
 }
 
 impl Drop for Child {
     fn drop(&mut self) {
-        if self.0.kill().is_ok() {
-            let _ = self.0.wait();
+        if self.kill().is_ok() {
+            let _ = self.process.wait();
         }
     }
 }
@@ -73,7 +87,8 @@ impl Options {
     pub async fn spawn<V: OpsVector>(&self, mut command: Command) -> Result<(End<V>, Child), Error> {
         let (ours, theirs) = UnixStream::pair()?;
         let started = command.env(MARK, "1").stdin(OwnedFd::from(theirs)).spawn();
-        let child = Child(started.map_err(|error| about("start", Path::new(command.get_program()), error))?);
+        let process = started.map_err(|error| about("start", Path::new(command.get_program()), error))?;
+        let child = Child { process, origin: Origin::here() };
         // The command holds the child's half, which would hide its exit.
         drop(command);
         Ok((self.adopt(ours).await?, child))
@@ -91,7 +106,9 @@ impl Options {
             ));
         }
         let socket = io::stdin().as_fd().try_clone_to_owned()?;
-        rustix::stdio::dup2_stdin(std::fs::File::open("/dev/null")?).map_err(io::Error::from)?;
+        let null = Path::new("/dev/null");
+        let null = std::fs::File::open(null).map_err(|error| about("open", null, error))?;
+        rustix::stdio::dup2_stdin(null).map_err(io::Error::from)?;
         self.adopt(socket.into()).await
     }
 }

@@ -47,20 +47,41 @@ pub(super) struct FirstByte {
     pub(super) pidfd: Option<OwnedFd>,
 }
 
+/// Whether a read takes the bytes off the socket. Either way it gives descriptors of its own.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(super) enum Mode {
+    Take,
+    Peek,
+}
+
 /// Reads what has come, without waiting.
 pub(super) fn read(
     socket: BorrowedFd<'_>,
     bytes: &mut [u8],
     descriptors: &mut VecDeque<OwnedFd>,
+    mode: Mode,
 ) -> io::Result<Received> {
+    match read_once(socket, bytes, descriptors, mode) {
+        // The peer went with bytes unread. Its own may still be queued, and the error shows once.
+        Err(error) if error.kind() == io::ErrorKind::ConnectionReset => read_once(socket, bytes, descriptors, mode),
+        received => received,
+    }
+}
+
+fn read_once(
+    socket: BorrowedFd<'_>,
+    bytes: &mut [u8],
+    descriptors: &mut VecDeque<OwnedFd>,
+    mode: Mode,
+) -> io::Result<Received> {
+    let flags = libc::MSG_DONTWAIT | libc::MSG_CMSG_CLOEXEC | if mode == Mode::Peek { libc::MSG_PEEK } else { 0 };
     let mut vector = libc::iovec { iov_base: bytes.as_mut_ptr().cast(), iov_len: bytes.len() };
     // SAFETY: both are C structs of numbers and raw pointers, for which zero is valid.
     let (mut control, mut message): (Control, libc::msghdr) = unsafe { std::mem::zeroed() };
     (message.msg_iov, message.msg_iovlen) = (&raw mut vector, 1);
     (message.msg_control, message.msg_controllen) = ((&raw mut control).cast(), size_of::<Control>() as _);
     // SAFETY: the message points to live buffers of the stated lengths.
-    let read =
-        unsafe { libc::recvmsg(socket.as_raw_fd(), &raw mut message, libc::MSG_DONTWAIT | libc::MSG_CMSG_CLOEXEC) };
+    let read = unsafe { libc::recvmsg(socket.as_raw_fd(), &raw mut message, flags) };
     let bytes = usize::try_from(read).map_err(|_| io::Error::last_os_error())?;
     let mut credentials = None;
     let mut pidfd = None;
@@ -92,7 +113,7 @@ pub(super) fn read(
 /// `SO_PASSCRED` is on. Any descriptor sent with the byte is closed.
 pub(super) fn read_first_byte(socket: BorrowedFd<'_>) -> io::Result<Option<FirstByte>> {
     let mut byte = [0];
-    match read(socket, &mut byte, &mut VecDeque::new())? {
+    match read(socket, &mut byte, &mut VecDeque::new(), Mode::Take)? {
         Received { bytes: 0, .. } => Ok(None),
         Received { credentials: Some(writer), pidfd, .. } => Ok(Some(FirstByte { byte: byte[0], writer, pidfd })),
         _ => Err(io::Error::new(io::ErrorKind::PermissionDenied, "the peer sent no credentials")),

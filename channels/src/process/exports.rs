@@ -1,8 +1,9 @@
 //! Buffers on their way to another process.
 //!
 //! A buffer of a shared pool is *lent*: it stays in a table here until the peer sends it back, says
-//! that it has dropped it, or loses its mapping of the pool. Any other buffer is copied once, into a
-//! transit pool of this channel's that is lent in the same way, or else into a sealed memfd.
+//! that it has dropped it, or loses its mapping of the pool. Any other buffer is copied: to the
+//! channel's area, or else to a sealed memfd. A peer of format version 1 knows of no area, and is
+//! lent a buffer of a transit pool instead.
 
 use std::future::poll_fn;
 use std::io;
@@ -14,9 +15,11 @@ use rustix::pipe::{PipeFlags, pipe_with};
 use slab::Slab;
 
 use super::line::{Line, Loan, Span};
-use super::socket::{MAX_BUNDLE, POOLS, Socket};
+use super::socket::{MAX_BUNDLE, Socket};
+use super::terms::Peer;
+use super::transit::Transit;
 use crate::buf::{Arena, Block, Buf, Pool};
-use crate::endpoint::WeakEndpoint;
+use crate::endpoint::{Export, WeakEndpoint};
 use crate::error::Error;
 use crate::ring::returns::{LEASES, Returns};
 use crate::runtime::{Interest, run_inline};
@@ -30,10 +33,10 @@ const TRANSIT: [(usize, usize); 2] = [(256, 4 << 10), (32, 128 << 10)];
 pub(super) const TRANSIT_LIMITS: (usize, usize) = (4 << 20, TRANSIT.len());
 
 pub(super) struct Exports {
+    peer: Arc<Peer>,
     socket: Arc<Socket>,
     returns: Returns,
-    /// Whether either side distrusts the other, so that only copies are lent.
-    copies: bool,
+    pub(super) transit: Arc<Transit>,
     is_listening: AtomicBool,
     state: Mutex<State>,
     /// The channel, to have it read.
@@ -55,11 +58,12 @@ struct State {
 }
 
 impl Exports {
-    pub(super) fn new(socket: Arc<Socket>, returns: Returns, copies: bool) -> Arc<Self> {
+    pub(super) fn new(peer: Arc<Peer>, socket: Arc<Socket>, returns: Returns, transit: Arc<Transit>) -> Arc<Self> {
         Arc::new_cyclic(|this| Self {
+            peer,
             socket,
             returns,
-            copies,
+            transit,
             is_listening: AtomicBool::new(false),
             state: Mutex::default(),
             endpoint: OnceLock::new(),
@@ -106,15 +110,16 @@ impl Exports {
 
     /// Takes back a block that the peer has sent in a call.
     pub(super) fn take_back(&self, lease: usize, span: Span) -> Result<Buf, Error> {
-        let block = if self.copies { None } else { self.recall(lease).and_then(Buf::into_block) };
+        let block = if self.peer.copies { None } else { self.recall(lease).and_then(Buf::into_block) };
         let block = block
             .filter(|block| span.fits(block.capacity()))
             .ok_or(Error::Protocol("the peer returns a buffer that it was not lent"))?;
         Ok(Buf::over(block, span.start, span.len))
     }
 
-    pub(super) fn export(&self, buf: Buf, preserve: &dyn Fn() -> bool) -> Result<Line, Error> {
-        let buf = match if self.copies { Err(buf) } else { self.lend(buf)? } {
+    /// After an error nothing has been sent.
+    pub(super) fn export(&self, buf: Buf, export: &Export<'_>) -> Result<Line, (Buf, Error)> {
+        let buf = match if self.peer.copies { Err(buf) } else { self.lend(buf) } {
             Ok(line) => {
                 self.start_listening();
                 return Ok(line);
@@ -122,16 +127,21 @@ impl Exports {
             Err(buf) => buf,
         };
         let len = buf.len();
-        if len == 0 || !preserve() {
+        if len == 0 || !(export.is_preserved)() {
             return Ok(Line::Blank { len });
         }
-        if let Some(copy) = self.stage(&buf)
-            && let Ok(line) = self.lend(copy)?
-        {
-            return Ok(line);
-        }
-        self.socket.pass(&[sealed_copy(&buf)?.as_fd()])?;
-        Ok(Line::Sealed { len })
+        let copied = if self.peer.is_extended {
+            self.transit.copy_in(&buf, export.slot).map(|start| Line::Copied(Span { start, len }))
+        } else {
+            self.stage(&buf).and_then(|copy| self.lend(copy).ok())
+        };
+        copied.map_or_else(|| self.seal(&buf, export.slot), Ok).map_err(|error| (buf, error))
+    }
+
+    fn seal(&self, bytes: &[u8], slot: u64) -> Result<Line, Error> {
+        self.socket.pass(&[sealed_copy(bytes)?.as_fd()])?;
+        self.transit.note_sealed(slot);
+        Ok(Line::Sealed { len: bytes.len() })
     }
 
     /// Copies bytes into a transit buffer, if one is free.
@@ -146,7 +156,7 @@ impl Exports {
         // Nobody waits for a transit buffer, so looking here spares the peer the doorbell.
         self.collect();
         let mut copy = pool.try_take(bytes.len()).ok()?;
-        if self.copies {
+        if self.peer.copies {
             Block::copy_in(copy.parts()?.0, bytes)?;
         } else {
             copy.copy_from_slice(bytes);
@@ -155,53 +165,59 @@ impl Exports {
     }
 
     /// Lends a buffer, or gives it back if that cannot be done.
-    fn lend(&self, mut buf: Buf) -> Result<Result<Line, Buf>, Error> {
-        let (len, is_frozen) = (buf.len(), buf.is_shared());
-        let Some((block, start)) = buf.parts().filter(|(block, _)| block.arena().shared.is_some()) else {
-            return Ok(Err(buf));
-        };
+    fn lend(&self, mut buf: Buf) -> Result<Line, Buf> {
+        let len = buf.len();
+        let is_frozen = buf.is_shared();
+        let can_be_lent = |block: &Block| block.arena().shared.is_some() && !block.is_inherited();
+        let Some((block, start)) = buf.parts().filter(|(block, _)| can_be_lent(block)) else { return Err(buf) };
         // The peer may write to the block, so the reads of clones that were dropped must be over.
         acquire_dropped_clones();
-        let (arena, mut state) = (block.arena(), self.state.lock());
+        let arena = block.arena();
+        let mut state = self.state.lock();
         if state.leases.len() == LEASES {
-            return Ok(Err(buf));
+            return Err(buf);
         }
-        let span = Span { start, len };
         let mut loan = Loan {
             lease: 0,
             pool: 0,
             offset: block.offset(),
             capacity: block.capacity(),
-            span,
+            span: Span { start, len },
             is_frozen,
             pool_len: 0,
             pipes: 0,
         };
         let known = state.pools.iter().find(|(_, pool)| pool.as_ptr() == Arc::as_ptr(arena)).map(|(number, _)| number);
         let mut liveness_pipe = None;
-        loan.pool = match (known, &arena.shared) {
-            (Some(number), _) => number,
-            (_, Some(shared)) if state.pools.len() < POOLS && shared.liveness_pipes.len() + 2 <= MAX_BUNDLE => {
-                let pipe = if self.copies {
-                    None
-                } else {
-                    Some(pipe_with(PipeFlags::CLOEXEC | PipeFlags::NONBLOCK).map_err(io::Error::from)?)
-                };
-                let pipes = shared.liveness_pipes.iter().chain(pipe.as_ref().map(|(_, write)| write));
-                let descriptors: Vec<_> = [&shared.file].into_iter().chain(pipes).map(AsFd::as_fd).collect();
-                self.socket.pass(&descriptors)?;
-                (loan.pool_len, loan.pipes) = (arena.len(), descriptors.len() - 1);
-                liveness_pipe = pipe.map(|(read, _)| (read, Arc::downgrade(arena)));
+        loan.pool = match known {
+            Some(number) => number,
+            None if state.pools.len() >= self.peer.max_pools => return Err(buf),
+            None => {
+                let Ok(pipe) = self.share(arena, &mut loan) else { return Err(buf) };
+                liveness_pipe = pipe.map(|read| (read, Arc::downgrade(arena)));
                 state.pools.insert(Arc::downgrade(arena))
             }
-            _ => return Ok(Err(buf)),
         };
         loan.lease = state.leases.insert((buf, loan.pool));
         drop(state);
         if let (Some((read, arena)), Some(this)) = (liveness_pipe, self.this.upgrade()) {
             run_inline(this.follow_pool(loan.pool, read, arena));
         }
-        Ok(Ok(Line::Lent(loan)))
+        Ok(Line::Lent(loan))
+    }
+
+    /// Sends a pool's descriptors, and notes them in `loan`. Gives the read end of its liveness pipe, if it needs one.
+    fn share(&self, arena: &Arena, loan: &mut Loan) -> Result<Option<OwnedFd>, Error> {
+        let shared = arena.shared.as_ref().filter(|shared| shared.liveness_pipes.len() + 2 <= MAX_BUNDLE);
+        let shared = shared.ok_or(Error::Invalid("the pool has been forwarded too often"))?;
+        let new_pipe = || pipe_with(PipeFlags::CLOEXEC | PipeFlags::NONBLOCK).map_err(io::Error::from);
+        let (read, write) = (!self.peer.copies).then(new_pipe).transpose()?.unzip();
+        let descriptors = [&shared.file].into_iter().chain(&shared.liveness_pipes).chain(&write);
+        let descriptors: Vec<_> = descriptors.map(AsFd::as_fd).collect();
+        self.socket.pass(&descriptors)?;
+        loan.pool_len = arena.len();
+        loan.pipes = descriptors.len() - 1;
+        Ok(read)
     }
 
     /// Follows one shared pool until no process downstream has it mapped, and then takes back all
@@ -216,6 +232,9 @@ impl Exports {
             Some(())
         };
         let is_cut = poll_fn(|cx| {
+            if self.socket.is_inherited() {
+                return Poll::Ready(false);
+            }
             if await_drop(Some(cx.waker())).is_none() && !std::mem::replace(&mut is_forgotten, true) {
                 self.socket.forget_pool(pool);
             }

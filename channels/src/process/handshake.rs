@@ -2,11 +2,12 @@
 //!
 //! Each side sends its hello, with its credentials on the first byte, and checks the other's. The
 //! side with the higher vector number then sends a verdict. The other answers with its own, to
-//! which it attaches the channel's memory.
+//! which it attaches the channel's memory. Extended sides follow their verdict with an [`Offer`].
 
 use std::collections::VecDeque;
 use std::io;
 use std::os::fd::{AsFd, BorrowedFd, OwnedFd};
+use std::os::unix::ffi::OsStrExt;
 use std::os::unix::net::UnixStream;
 use std::path::Path;
 use std::sync::Arc;
@@ -18,20 +19,28 @@ use rustix::process::{Pid, PidfdFlags, getegid, geteuid, getpid, pidfd_open};
 use udi_core::Abi;
 use udi_core::handshake::{Hello, Mismatch};
 
-use super::connection::{Parts, Peer, establish};
+use super::connection::{Source, establish};
 use super::credentials::{FirstByte, read_first_byte};
+use super::parts::Parts;
+use super::terms::{Offer, Peer, shape_to_make};
 use super::users::OwnUser;
 use super::{Credentials, Options, socket};
 use crate::buf::Budget;
+use crate::config::Config;
 use crate::endpoint::LooseEnd;
 use crate::error::Error;
-use crate::protocol::Schema;
+use crate::protocol::{EXTENDED, Schema};
+use crate::ring::mapped::Shape;
 use crate::runtime::{readable, sleep, timeout, writable};
+use crate::sys::limits::is_shortage;
 use crate::typed::{End, OpsVector, schema_of};
 
 const REFUSED: u8 = 0;
 const TRUSTED: u8 = 1;
 const UNTRUSTED: u8 = 2;
+
+/// The pause after a refusal by the kernel that will pass, but not with an event.
+const TRY_AGAIN: Duration = Duration::from_millis(5);
 
 fn hung_up() -> Error {
     Error::terminated("it closed the connection during the handshake")
@@ -44,7 +53,18 @@ fn denied(why: String) -> Error {
 /// Adds what was being done, and to which path, to an error.
 pub(super) fn about(doing: &str, path: &Path, error: impl Into<io::Error>) -> Error {
     let error = error.into();
-    io::Error::new(error.kind(), format!("cannot {doing} {}: {error}", path.display())).into()
+    // As the system's own tools show an abstract name.
+    let path = path.display().to_string().replace('\0', "@");
+    io::Error::new(error.kind(), format!("cannot {doing} {path}: {error}")).into()
+}
+
+/// The name, if `path` stands for one in the abstract namespace.
+pub(super) fn abstract_name(path: &Path) -> Option<&[u8]> {
+    path.as_os_str().as_bytes().strip_prefix(&[0])
+}
+
+pub(super) fn socket_address(path: &Path) -> Result<SocketAddrUnix, Errno> {
+    abstract_name(path).map_or_else(|| SocketAddrUnix::new(path), SocketAddrUnix::new_abstract_name)
 }
 
 pub(super) fn unix_socket() -> io::Result<OwnedFd> {
@@ -57,20 +77,22 @@ pub(super) fn unix_socket() -> io::Result<OwnedFd> {
 }
 
 impl Options {
-    /// Connects to a [`Listener`](super::Listener). The end receives the ops of `V`.
+    /// Connects to a [`Listener`](super::Listener). The end receives the ops of `V`. A path that
+    /// starts with a NUL is an abstract name.
     ///
     /// Dropping the future closes the connection.
     ///
     /// # Errors
     /// Nobody listens at `path`, or as for [`adopt`](Self::adopt).
     pub async fn connect<V: OpsVector>(&self, path: impl AsRef<Path>) -> Result<End<V>, Error> {
-        let (path, socket) = (path.as_ref(), unix_socket()?);
-        let address = SocketAddrUnix::new(path).map_err(|error| about("connect to", path, error))?;
+        let path = path.as_ref();
+        let socket = unix_socket()?;
+        let address = socket_address(path).map_err(|error| about("connect to", path, error))?;
         let connect = async {
             loop {
                 match rustix::net::connect(&socket, &address) {
                     // The listener's backlog is full, and a Unix socket gives no event when that ends.
-                    Err(Errno::AGAIN) => sleep(Duration::from_millis(5)).await,
+                    Err(Errno::AGAIN) => sleep(TRY_AGAIN).await,
                     connected => return connected.map_err(|error| about("connect to", path, error)),
                 }
             }
@@ -103,9 +125,12 @@ impl Options {
     }
 
     async fn negotiate(&self, socket: OwnedFd, schema: Schema) -> Result<Option<(LooseEnd, Credentials)>, Error> {
-        let (mut ours, config) = (schema.hello()?, self.config.check()?);
-        (ours.capacity, ours.max_in_flight, ours.max_buffer) =
-            (config.capacity as u32, config.max_in_flight as u32, self.max_buffer as u32);
+        let config = self.config.check()?;
+        let mut ours = schema.hello()?;
+        ours.flags = EXTENDED;
+        ours.capacity = config.capacity as u32;
+        ours.max_in_flight = config.max_in_flight as u32;
+        ours.max_buffer = self.max_buffer as u32;
         let mut exchange = Exchange { socket: socket.as_fd(), descriptors: VecDeque::new() };
         let Some(Greeting { hello: theirs, credentials, is_own_user }) = exchange.greet(&ours).await? else {
             return Ok(None);
@@ -123,39 +148,35 @@ impl Options {
         }
         ours.check(&theirs, schema.meta)?;
         let config = config.agree(theirs.capacity, theirs.max_in_flight)?;
-        let (is_maker, verdict) = (ours.ops_num < theirs.ops_num, [if is_trusted { TRUSTED } else { UNTRUSTED }]);
-        if !is_maker {
-            exchange.write(&verdict, &[]).await?;
-        }
-        let mut answer = [0];
-        exchange.read(&mut answer).await?;
-        if answer == [REFUSED] {
-            return Err(denied(format!("the peer does not let user {} in", geteuid().as_raw())));
-        }
-        let copies = !is_trusted || answer != [TRUSTED];
-        let parts = if is_maker {
-            let parts = Parts::new(config, copies)?;
-            exchange.write(&verdict, &parts.descriptors()).await?;
-            parts
-        } else {
-            Parts::claim(copies, || exchange.descriptors.pop_front().ok_or(Error::Protocol("the peer sent no memory")))?
-        };
-        let pidfd = match Pid::from_raw(credentials.pid as i32).map(|pid| pidfd_open(pid, PidfdFlags::empty())) {
-            Some(Ok(pidfd)) => Some(pidfd),
-            Some(Err(error @ (Errno::MFILE | Errno::NFILE | Errno::NOMEM))) => {
-                return Err(io::Error::from(error).into());
-            }
-            // The peer has already gone or cannot be seen from here. Its socket still tells of its end.
-            _ => None,
-        };
-        let (options, max_buffer, budget) =
-            (self.clone(), theirs.max_buffer.max(1) as usize, Budget::new(self.max_buffered));
-        let (channels, queued) = Default::default();
-        let peer = Arc::new(Peer { options, is_trusted, copies, max_buffer, pidfd, budget, channels, queued });
-        let end = establish(&peer, socket, &parts, config, is_maker, None)?;
+        let is_maker = ours.ops_num < theirs.ops_num;
+        let is_extended = theirs.flags & EXTENDED != 0;
+        let Settled { parts, copies, offer } = exchange.settle(config, is_maker, is_trusted, is_extended).await?;
+        let peer = Arc::new(Peer {
+            options: self.clone(),
+            is_trusted,
+            copies,
+            is_extended,
+            max_buffer: theirs.max_buffer.max(1) as usize,
+            max_pools: offer.max_pools,
+            max_area: offer.max_area,
+            // It may have gone, or not be seen from here, or descriptors may have run out. Its socket still tells of its end.
+            pidfd: Pid::from_raw(credentials.pid as i32).and_then(|pid| pidfd_open(pid, PidfdFlags::empty()).ok()),
+            budget: Budget::new(self.max_buffered),
+            channels: Arc::default(),
+            queued: Arc::default(),
+        });
+        let end = establish(&peer, socket, parts, config, Source::Handshake { is_maker })?;
         end.endpoint().meet(schema, Some(&theirs));
         Ok(Some((end, credentials)))
     }
+}
+
+/// What the verdicts have led to.
+struct Settled {
+    parts: Parts,
+    copies: bool,
+    /// The peer's, with an area that suits both.
+    offer: Offer,
 }
 
 /// What the peer has said first, and who it is.
@@ -175,14 +196,21 @@ impl Exchange<'_> {
         let (ours, us) = (ours.to_bytes(), UCred { pid: getpid(), uid: geteuid(), gid: getegid() });
         sockopt::set_socket_passcred(self.socket, true).map_err(io::Error::from)?;
         let own_user = OwnUser::prepare(self.socket);
-        self.write_with(&ours[..1], || Some(SendAncillaryMessage::ScmCredentials(us))).await?;
+        let introduced = self.write_with(&ours[..1], || Some(SendAncillaryMessage::ScmCredentials(us))).await;
+        introduced.map_err(|error| match error {
+            // The kernel refuses credentials that it cannot translate, or that are not the sender's.
+            Error::Io(cause) if matches!(Errno::from_io_error(&cause), Some(Errno::INVAL | Errno::PERM)) => denied(format!(
+                "cannot say who this process is, as happens if its user namespace does not map its user and group: {cause}"
+            )),
+            error => error,
+        })?;
         self.write(&ours[1..], &[]).await?;
         let FirstByte { byte: first, writer: credentials, pidfd } = loop {
             match read_first_byte(self.socket) {
                 Ok(Some(first)) => break first,
                 Err(error) if error.kind() == io::ErrorKind::WouldBlock => readable(&self.socket).await?,
-                Err(error) if error.kind() != io::ErrorKind::ConnectionReset => return Err(error.into()),
-                _ => return Ok(None),
+                Err(error) => return Err(error.into()),
+                Ok(None) => return Ok(None),
             }
         };
         sockopt::set_socket_passcred(self.socket, false).map_err(io::Error::from)?;
@@ -193,6 +221,54 @@ impl Exchange<'_> {
         theirs.resize(Hello::len(&prefix)?, 0);
         self.read(&mut theirs[Hello::PREFIX..]).await?;
         Ok(Some(Greeting { hello: Hello::parse(&theirs)?, credentials, is_own_user }))
+    }
+
+    /// Exchanges verdicts, offers and the channel's memory.
+    async fn settle(
+        &mut self,
+        config: Config,
+        is_maker: bool,
+        is_trusted: bool,
+        is_extended: bool,
+    ) -> Result<Settled, Error> {
+        let verdict = [if is_trusted { TRUSTED } else { UNTRUSTED }];
+        let mut ours = Offer::ours(self.socket);
+        if !is_maker {
+            self.write(&verdict, &[]).await?;
+            self.write_offer(ours, is_extended).await?;
+        }
+        let mut answer = [0];
+        self.read(&mut answer).await?;
+        if answer == [REFUSED] {
+            return Err(denied(format!("the peer does not let user {} in", geteuid().as_raw())));
+        }
+        let copies = !is_trusted || answer != [TRUSTED];
+        let mut offer = self.read_offer(is_extended).await?;
+        offer.max_area = offer.max_area.min(ours.max_area);
+        if !is_maker {
+            let shape = Shape { capacity: config.capacity, area_len: offer.max_area };
+            return Ok(Settled { parts: Parts::receive(shape, copies, self.descriptors.drain(..))?, copies, offer });
+        }
+        let parts = Parts::new(shape_to_make(config.capacity, offer.max_area), copies)?;
+        // The maker's offer says how long the areas are.
+        offer.max_area = parts.shape.area_len;
+        ours.max_area = parts.shape.area_len;
+        self.write(&verdict, &parts.descriptors()).await?;
+        self.write_offer(ours, is_extended).await?;
+        Ok(Settled { parts, copies, offer })
+    }
+
+    async fn write_offer(&self, offer: Offer, is_extended: bool) -> Result<(), Error> {
+        if is_extended { self.write(offer.to_bytes().as_flattened(), &[]).await } else { Ok(()) }
+    }
+
+    async fn read_offer(&mut self, is_extended: bool) -> Result<Offer, Error> {
+        if !is_extended {
+            return Ok(Offer::VERSION_1);
+        }
+        let mut bytes = [[0; 4]; 2];
+        self.read(bytes.as_flattened_mut()).await?;
+        Ok(Offer::parse(bytes))
     }
 
     async fn write(&self, bytes: &[u8], descriptors: &[BorrowedFd<'_>]) -> Result<(), Error> {
@@ -210,6 +286,7 @@ impl Exchange<'_> {
             match socket::send(self.socket, bytes, extra()) {
                 Ok(sent) => bytes = &bytes[sent..],
                 Err(error) if error.kind() == io::ErrorKind::WouldBlock => writable(&self.socket).await?,
+                Err(error) if is_shortage(&error) => sleep(TRY_AGAIN).await,
                 // The peer has gone. What it said before that tells why.
                 Err(error) if matches!(error.kind(), io::ErrorKind::BrokenPipe | io::ErrorKind::ConnectionReset) => {
                     break;

@@ -1,6 +1,6 @@
 //! Buffers that come from another process.
 
-use std::os::fd::AsFd;
+use std::os::fd::{AsFd, OwnedFd};
 use std::sync::{Arc, Weak};
 
 use super::exports::TRANSIT_LIMITS;
@@ -9,25 +9,37 @@ use super::socket::{MAX_BUNDLE, POOLS, Socket};
 use crate::buf::Buf;
 use crate::buf::{Arena, Block, Foreign, Home};
 use crate::error::Error;
+use crate::ring::InwardArea;
 use crate::ring::returns::{LEASES, Returns};
 use crate::sys::memfd::Shareable;
 use crate::sys::memory::Memory;
 
 const OUTSIDE: Error = Error::Protocol("a buffer lies outside its pool, or in a pool that was not shared");
-/// An untrusted peer's shorter buffers do not stay mapped. Its budget counts bytes, so with tiny
-/// ones it could use up the mappings that a process may have.
+/// Shorter buffers do not stay mapped. Keeping many would use up the mappings that a process may have.
 const MIN_MAPPED: usize = 128 << 10;
 
 pub(super) struct Imports {
     socket: Arc<Socket>,
     returns: Returns,
+    area: InwardArea,
     /// Whether either side distrusts the other, so that each buffer is copied and handed back at once.
     copies: bool,
 }
 
 impl Imports {
-    pub(super) fn new(socket: Arc<Socket>, returns: Returns, copies: bool) -> Arc<Self> {
-        Arc::new(Self { socket, returns, copies })
+    pub(super) fn new(socket: Arc<Socket>, returns: Returns, area: InwardArea, copies: bool) -> Arc<Self> {
+        Arc::new(Self { socket, returns, area, copies })
+    }
+
+    /// Copies a buffer out of the channel's area, which its sender uses again once the slot is freed.
+    pub(super) fn copy_out(&self, span: Span) -> Result<Buf, Error> {
+        const OUTSIDE_AREA: Error = Error::Protocol("a buffer lies outside the channel's area");
+        if !self.area.contains(span.start, span.len) {
+            return Err(OUTSIDE_AREA);
+        }
+        let mut copy = Buf::try_zeroed(span.len)?;
+        self.area.read(span.start, &mut copy).ok_or(OUTSIDE_AREA)?;
+        Ok(copy)
     }
 
     pub(super) fn borrow(self: &Arc<Self>, loan: Loan) -> Result<Buf, Error> {
@@ -63,8 +75,9 @@ impl Imports {
         if loan.pipes >= MAX_BUNDLE || self.copies && (loan.pool_len > TRANSIT_LIMITS.0 || loan.pipes != 0) {
             return Err(Error::Protocol("the peer shares more memory than it may"));
         }
-        let file = self.socket.claim()?;
-        let pipes = (0..loan.pipes).map(|_| self.socket.claim()).collect::<Result<_, _>>()?;
+        // The frame has waited until they were all off the socket.
+        let mut pipes = self.socket.claim(1 + loan.pipes)?.ok_or(OUTSIDE)?;
+        let file = pipes.remove(0);
         let memory = Memory::map(file.as_fd(), loan.pool_len, false)?;
         Ok(if self.copies {
             Foreign::Untrusted(memory)
@@ -74,10 +87,10 @@ impl Imports {
     }
 
     /// Maps a buffer that came as a sealed memfd. A write to it copies only the pages it touches.
-    pub(super) fn sealed(&self, len: usize) -> Result<Buf, Error> {
-        let memory = Memory::map(self.socket.claim()?.as_fd(), len, true)?;
+    pub(super) fn sealed(&self, file: &OwnedFd, len: usize) -> Result<Buf, Error> {
+        let memory = Memory::map(file.as_fd(), len, true)?;
         let mapped = Buf::over(Arc::new(Block::whole(memory, len)), 0, len);
-        if !self.copies || len >= MIN_MAPPED {
+        if len >= MIN_MAPPED {
             return Ok(mapped);
         }
         let mut copy = Buf::try_zeroed(len)?;
@@ -101,7 +114,7 @@ impl Imports {
 
 impl Home for Imports {
     fn take_back(&self, block: Arc<Block>) {
-        if let Some(lease) = Block::retire(block) {
+        if let Some(lease) = Block::retire(block).filter(|_| !self.socket.is_inherited()) {
             self.returns.give(lease as usize);
         }
     }

@@ -1,5 +1,6 @@
 //! The description of one handle, as it follows its frame in a shared ring.
 
+use super::socket::MAX_BUNDLE;
 use crate::error::Error;
 use crate::ring::LINE;
 
@@ -27,6 +28,13 @@ pub(super) struct Loan {
 }
 
 #[derive(Clone, Copy, Debug)]
+pub(super) struct ChannelSize {
+    pub(super) capacity: u32,
+    pub(super) max_in_flight: u32,
+    pub(super) area_len: usize,
+}
+
+#[derive(Clone, Copy, Debug)]
 pub(super) enum Line {
     /// A buffer whose contents do not matter.
     Blank {
@@ -45,10 +53,13 @@ pub(super) enum Line {
     /// A descriptor on the socket.
     Descriptor,
     /// A channel whose socket, memfd and any doorbells are on the socket.
-    Channel {
-        capacity: u32,
-        max_in_flight: u32,
-    },
+    Channel(ChannelSize),
+    /// A buffer whose contents are in the channel's area.
+    Copied(Span),
+    /// A buffer or a descriptor that could not be sent, so that its call fails.
+    Missing,
+    /// A channel that could not be sent, and has ended.
+    MissingChannel,
 }
 
 impl Line {
@@ -69,7 +80,10 @@ impl Line {
             Self::Returned { lease, span } => [3, span.start, span.len, lease, 0, 0, 0, 0],
             Self::Sealed { len } => [4, 0, len, 0, 0, 0, 0, 0],
             Self::Descriptor => [5, 0, 0, 0, 0, 0, 0, 0],
-            Self::Channel { capacity, max_in_flight } => [6, capacity as usize, max_in_flight as usize, 0, 0, 0, 0, 0],
+            Self::Channel(size) => [6, size.capacity as usize, size.max_in_flight as usize, size.area_len, 0, 0, 0, 0],
+            Self::Copied(span) => [7, span.start, span.len, 0, 0, 0, 0, 0],
+            Self::Missing => [8, 0, 0, 0, 0, 0, 0, 0],
+            Self::MissingChannel => [8, 1, 0, 0, 0, 0, 0, 0],
         };
         line.copy_from_slice(words.map(|word| (word as u64).to_ne_bytes()).as_flattened());
     }
@@ -88,12 +102,15 @@ impl Line {
                 span,
                 is_frozen: kind >> 8 & 1 != 0,
                 pool_len,
-                pipes: kind >> 16,
+                pipes: (kind >> 16).min(MAX_BUNDLE),
             }),
             3 => Self::Returned { lease, span },
             4 => Self::Sealed { len },
             5 => Self::Descriptor,
-            6 => Self::Channel { capacity: narrow(start), max_in_flight: narrow(len) },
+            6 => Self::Channel(ChannelSize { capacity: narrow(start), max_in_flight: narrow(len), area_len: lease }),
+            7 => Self::Copied(span),
+            8 if start == 0 => Self::Missing,
+            8 => Self::MissingChannel,
             _ => return Err(Error::Protocol("a handle is of no known kind")),
         })
     }
@@ -102,8 +119,8 @@ impl Line {
     pub(super) fn buffer_len(self) -> usize {
         match self {
             Self::Blank { len } | Self::Sealed { len } => len,
-            Self::Lent(Loan { span, .. }) | Self::Returned { span, .. } => span.len,
-            Self::Descriptor | Self::Channel { .. } => 0,
+            Self::Lent(Loan { span, .. }) | Self::Returned { span, .. } | Self::Copied(span) => span.len,
+            Self::Descriptor | Self::Channel(_) | Self::Missing | Self::MissingChannel => 0,
         }
     }
 }

@@ -34,10 +34,15 @@ mod imports;
 mod line;
 mod listener;
 mod options;
+mod parts;
 mod relay;
 mod socket;
+mod terms;
+mod transit;
+mod transport;
 #[allow(unsafe_code)]
 mod users;
+mod watch;
 
 use std::os::unix::net::UnixStream;
 use std::path::Path;

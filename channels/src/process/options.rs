@@ -68,13 +68,14 @@ impl Options {
         Self { handshake_timeout, ..self }
     }
 
-    /// How many channels an untrusted peer may have open beside the first: 64.
+    /// How many channels an untrusted peer may have open beside the first: 64. One more waits
+    /// a second for a place, and then ends with the cause.
     pub fn max_channels(self, max_channels: usize) -> Self {
         Self { max_channels, ..self }
     }
 
-    /// How many descriptors from an untrusted peer may wait for their calls to be read: 512. An
-    /// honest peer needs up to 64 for each channel, plus those of one call.
+    /// How many descriptors from an untrusted peer may wait for their calls to be read: 512. More
+    /// stay in the socket until then, but for those of one message on each channel.
     pub fn max_descriptors(self, max_descriptors: usize) -> Self {
         Self { max_descriptors, ..self }
     }
@@ -85,6 +86,7 @@ impl Options {
     }
 
     /// How many bytes of buffers from an untrusted peer's calls may be alive here at once: 256 MiB.
+    /// Further calls wait, and a request fails after a second.
     pub fn max_buffered(self, max_buffered: usize) -> Self {
         Self { max_buffered, ..self }
     }

@@ -11,9 +11,9 @@ use crate::forward::{Appetite, Forwarder, Outlet, Pumped};
 use crate::runtime::{defer, run_inline};
 
 /// `max_buffer` is the most bytes of buffers that the other process takes in a call.
-pub(super) fn start(sent: LooseEnd, stand_in: LooseEnd, max_buffer: usize) -> Result<(), Error> {
-    let mut first = Forwarder::new(sent, true)?;
-    let mut second = Forwarder::new(stand_in, true)?;
+pub(super) fn start(sent: LooseEnd, stand_in: LooseEnd, max_buffer: usize) {
+    // An end that cannot be forwarded closes with the cause, and its stand-in is then dropped.
+    let (Ok(mut first), Ok(mut second)) = (Forwarder::new(sent, true), Forwarder::new(stand_in, true)) else { return };
     first.limit_peer(max_buffer, false);
     run_inline(poll_fn(move |cx| {
         let forwarded =
@@ -23,7 +23,6 @@ pub(super) fn start(sent: LooseEnd, stand_in: LooseEnd, max_buffer: usize) -> Re
         second.endpoint().close_with(cause);
         Poll::Ready(())
     }));
-    Ok(())
 }
 
 /// Copies what can be copied now. Gives the cause once `from` has ended.

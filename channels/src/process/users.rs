@@ -10,6 +10,8 @@ use std::sync::OnceLock;
 
 use rustix::process::geteuid;
 
+use crate::sys::socket::set_pass_pidfd;
+
 /// The number under which users that are not mapped appear.
 fn overflow_uid() -> u32 {
     const DEFAULT: u32 = 65534;
@@ -39,27 +41,18 @@ impl OwnUser {
         if geteuid().as_raw() != overflow_uid() || maps_every_user() {
             return Self::ByNumber;
         }
-        pass_pidfds(socket, true);
+        // If this fails no pidfd comes, and the peer counts as another user.
+        let _ = set_pass_pidfd(socket, true);
         Self::BySignal
     }
 
     /// Whether the writer of the socket's first byte is that user.
     pub(super) fn recognises(self, socket: BorrowedFd<'_>, uid: u32, pidfd: Option<OwnedFd>) -> bool {
         if self == Self::BySignal {
-            pass_pidfds(socket, false);
+            let _ = set_pass_pidfd(socket, false);
         }
         uid == geteuid().as_raw() && (self == Self::ByNumber || pidfd.is_some_and(may_signal))
     }
-}
-
-/// If this fails no pidfd comes, and the peer counts as another user.
-fn pass_pidfds(socket: BorrowedFd<'_>, is_on: bool) {
-    let value = libc::c_int::from(is_on);
-    let len = size_of_val(&value) as libc::socklen_t;
-    // SAFETY: the pointer and length are those of `value`, and the option takes an `int`.
-    unsafe {
-        libc::setsockopt(socket.as_raw_fd(), libc::SOL_SOCKET, libc::SO_PASSPIDFD, (&raw const value).cast(), len)
-    };
 }
 
 fn may_signal(pidfd: OwnedFd) -> bool {

@@ -6,6 +6,9 @@ use udi_core::template::MetaInfo;
 
 use crate::error::Error;
 
+/// In a hello's flags: the sender knows the extensions to format version 1. They hold if both do.
+pub(crate) const EXTENDED: u8 = 2;
+
 /// The ops vector that an end receives.
 #[derive(Clone, Copy, Debug)]
 pub(crate) struct Schema {

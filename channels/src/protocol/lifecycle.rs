@@ -152,7 +152,11 @@ pub(crate) enum Refusal {
     NotSupported = 1,
     Undeliverable = 2,
     Panicked = 3,
+    /// The request's handles, or its answer's, could not cross.
+    Short = 4,
 }
+
+const SHORT: &str = "the handles of the call or of its answer could not cross: a process is short of descriptors or memory, or is at a limit on them";
 
 impl Refusal {
     pub(crate) fn error(code: u8) -> Error {
@@ -160,6 +164,7 @@ impl Refusal {
             1 => Error::NotSupported,
             2 => Error::Undeliverable,
             3 => Error::terminated("it panicked while it held the request"),
+            4 => std::io::Error::new(std::io::ErrorKind::QuotaExceeded, SHORT).into(),
             _ => Error::Unanswered,
         }
     }

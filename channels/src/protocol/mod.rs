@@ -6,18 +6,28 @@
 
 mod calls;
 mod credit;
+#[cfg(udi_linux)]
+mod gaps;
 mod greeting;
 mod inbox;
 mod lifecycle;
 mod list;
 mod outbox;
+#[cfg(udi_linux)]
+mod shortage;
 mod table;
 #[cfg(all(test, not(loom)))]
 mod tests;
+mod window;
 
 pub(crate) use calls::{Accepted, Calls, Next, Progress, Released, Room};
 pub(crate) use credit::Credit;
-pub(crate) use greeting::{Greeting, Schema};
+#[cfg(udi_linux)]
+pub(crate) use gaps::Gaps;
+pub(crate) use greeting::{EXTENDED, Greeting, Schema};
 pub(crate) use inbox::Inbox;
 pub(crate) use lifecycle::{Lifecycle, Receiver, Refusal, cause_of_close, close_reason};
+#[cfg(udi_linux)]
+pub(crate) use shortage::{PATIENCE, Shortage, retry_after};
 pub(crate) use table::Sleeper;
+pub(crate) use window::Window;

@@ -10,6 +10,8 @@ use std::time::Duration;
 use super::{Local, Region};
 use crate::error::Error;
 use crate::runtime;
+use crate::sys::affinity::{Affinity, pin};
+use crate::sys::fork::{Origin, OwnThread};
 use crate::sys::{Mutex, thread, wake};
 
 /// The outcome of a spawned [`Region`]: its driver, or why it died. Await it, or use one of its
@@ -17,7 +19,8 @@ use crate::sys::{Mutex, thread, wake};
 pub struct Join<D> {
     local: Local<D>,
     outcome: Arc<Mutex<Outcome<D>>>,
-    thread: Option<thread::JoinHandle<()>>,
+    thread: Option<OwnThread>,
+    origin: Origin,
 }
 
 struct Outcome<D> {
@@ -53,7 +56,7 @@ impl<D> Drop for Reporter<D> {
 /// The future that runs `region`, and the handle on its outcome.
 pub(super) fn task<D: Send + 'static>(region: Region<D>) -> (Join<D>, impl Future<Output = ()> + Send + use<D>) {
     let outcome = Arc::new(Mutex::new(Outcome { result: None, is_over: false, waiter: None }));
-    let join = Join { local: region.local.clone(), outcome: outcome.clone(), thread: None };
+    let join = Join { local: region.local.clone(), outcome: outcome.clone(), thread: None, origin: Origin::here() };
     let mut reporter = Reporter(Some(outcome));
     (join, async move { reporter.report(region.await) })
 }
@@ -66,33 +69,19 @@ pub(super) fn on_thread<D: Send + 'static>(mut region: Region<D>) -> Join<D> {
     let builder = thread::Builder::new().name(name);
     // Loom's default stack is too small for a region.
     let builder = if cfg!(loom) { builder.stack_size(1 << 15) } else { builder };
+    let affinity = Affinity::unpinned();
     let started = builder.spawn(move || {
+        affinity.apply();
         if let Some(Err(error)) = core.map(pin) {
             local.kill(Error::terminated(format_args!("its thread could not be pinned: {error}")));
         }
         runtime::block_on(task);
     });
     match started {
-        Ok(thread) => join.thread = Some(thread),
+        Ok(thread) => join.thread = Some(OwnThread::new(thread)),
         Err(error) => join.outcome.lock().result = Some(Err(error.into())),
     }
     join
-}
-
-#[cfg(udi_linux)]
-fn pin(core: usize) -> std::io::Result<()> {
-    use rustix::thread::{CpuSet, sched_setaffinity};
-    if core >= CpuSet::MAX_CPU {
-        return Err(std::io::ErrorKind::InvalidInput.into());
-    }
-    let mut set = CpuSet::new();
-    set.set(core);
-    Ok(sched_setaffinity(None, &set)?)
-}
-
-#[cfg(not(udi_linux))]
-fn pin(_core: usize) -> std::io::Result<()> {
-    Err(std::io::ErrorKind::Unsupported.into())
 }
 
 impl<D> Join<D> {
@@ -118,6 +107,9 @@ impl<D> Join<D> {
     }
 
     fn poll_outcome(&mut self, waker: &Waker) -> Poll<Result<D, Error>> {
+        if self.origin.is_inherited() {
+            return Poll::Ready(Err(Error::INHERITED));
+        }
         let waker = waker.clone();
         let mut outcome = self.outcome.lock();
         if !outcome.is_over {
@@ -129,8 +121,8 @@ impl<D> Join<D> {
             outcome.result.take().unwrap_or(Err(Error::Invalid("the region's outcome has already been taken")));
         drop(outcome);
         // The thread has nothing left to do but exit. Its region has caught any panic.
-        if let Some(own) = self.thread.take().filter(|own| own.thread().id() != thread::current().id()) {
-            let _ = own.join();
+        if let Some(own) = self.thread.take().filter(|own| !own.is_current()) {
+            own.join();
         }
         Poll::Ready(result)
     }

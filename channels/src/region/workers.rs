@@ -18,6 +18,8 @@ use slab::Slab;
 use super::idle::Idle;
 use crate::error::Error;
 use crate::sys::Ordering::{Acquire, Release};
+use crate::sys::affinity::Affinity;
+use crate::sys::fork::OwnThread;
 use crate::sys::{AtomicBool, Condvar, Mutex, thread, unique};
 
 /// Once in this many turns, a worker with work of its own first takes some from elsewhere. Otherwise a
@@ -34,7 +36,7 @@ std::thread_local! {
 /// Dropping it kills the regions that are still running, and waits for its threads.
 pub struct Workers {
     shared: Arc<Shared>,
-    threads: Vec<thread::JoinHandle<()>>,
+    threads: Vec<OwnThread>,
 }
 
 struct Shared {
@@ -85,8 +87,12 @@ impl Workers {
         let mut workers = Self { shared, threads: Vec::new() };
         for (index, deque) in deques.into_iter().enumerate() {
             let shared = workers.shared.clone();
-            let work = move || OWN.with(|own| shared.work(index, &own.get_or_init(|| (shared.id, deque)).1));
-            workers.threads.push(thread::Builder::new().name("udi-worker".into()).spawn(work)?);
+            let affinity = Affinity::unpinned();
+            let work = move || {
+                affinity.apply();
+                OWN.with(|own| shared.work(index, &own.get_or_init(|| (shared.id, deque)).1));
+            };
+            workers.threads.push(OwnThread::new(thread::Builder::new().name("udi-worker".into()).spawn(work)?));
         }
         Ok(workers)
     }
@@ -119,13 +125,16 @@ impl Workers {
     fn close(&mut self, limit: Duration) -> bool {
         let shared = &self.shared;
         let threads = std::mem::take(&mut self.threads);
+        if threads.iter().any(OwnThread::is_inherited) {
+            return false;
+        }
         let deadline = Instant::now().checked_add(limit);
         shared.is_closing.store(true, Release);
         let wakers: Vec<_> = shared.regions.lock().iter().filter_map(|(_, waker)| waker.clone()).collect();
         shared.idle.wake_all();
         wakers.into_iter().for_each(Waker::wake);
         // A region on the pool may be the one that drops it, and the threads wait for that region.
-        if threads.is_empty() || threads.iter().any(|worker| worker.thread().id() == thread::current().id()) {
+        if threads.is_empty() || threads.iter().any(OwnThread::is_current) {
             return false;
         }
         let mut regions = shared.regions.lock();
@@ -137,7 +146,7 @@ impl Workers {
             regions = shared.emptied.wait_timeout(regions, left).unwrap_or_else(PoisonError::into_inner).0;
         }
         drop(regions);
-        threads.into_iter().all(|worker| worker.join().is_ok())
+        threads.into_iter().all(OwnThread::join)
     }
 }
 

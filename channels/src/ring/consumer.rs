@@ -320,6 +320,14 @@ impl<T> Slot<'_, T> {
         self.consumer.hold = HOLD;
     }
 
+    /// Leaves the slot to be taken again. The ring is not on the heap, where its values have moved out.
+    pub(crate) fn put_back(self) {
+        assert!(self.consumer.ring.sharing != Sharing::Heap);
+        let mut slot = ManuallyDrop::new(self);
+        let position = slot.consumer.next.position.wrapping_sub(slot_len(slot.len, slot.handles) as u64);
+        slot.consumer.move_to(position);
+    }
+
     /// Turns the slot into a loan, unless one is out already or the slot is a private copy.
     pub(crate) fn lend(self) -> Result<Loan, Self> {
         if self.consumer.lent.is_some() || self.consumer.ring.sharing == Sharing::Untrusted {

@@ -24,6 +24,8 @@
 //! 4. If the peer is not trusted to keep (2), all access to the slots is atomic.
 //! 5. Each side's `Place` was made for the segment that it holds.
 
+#[cfg(udi_linux)]
+mod area;
 mod cache;
 mod consumer;
 #[cfg(udi_linux)]
@@ -40,6 +42,8 @@ mod tests;
 use std::collections::VecDeque;
 use std::sync::Arc;
 
+#[cfg(udi_linux)]
+pub(crate) use area::{InwardArea, OutwardArea};
 pub(crate) use consumer::{Consumer, Loan, Slot};
 pub(crate) use producer::{Priority, Producer, Reservation, Shortage};
 use segment::Segment;
@@ -125,13 +129,14 @@ impl Ring {
         doorbell: Option<Arc<dyn Doorbell>>,
     ) -> (Arc<Self>, Segment) {
         assert!(capacity.is_power_of_two() && (size..=1 << 30).contains(&capacity));
+        let may_poll = sharing != Sharing::Untrusted;
         // SAFETY: the four words and the segment are disjoint parts of the caller's range.
         unsafe {
             let ring = Self {
                 head: Atom::new(&memory, offset),
-                frames: Signal::new(Atom::new(&memory, offset + 128), doorbell.clone()),
+                frames: Signal::new(Atom::new(&memory, offset + 128), doorbell.clone(), may_poll),
                 abandoned: Atom::new(&memory, offset + 132),
-                room: Signal::new(Atom::new(&memory, offset + 256), doorbell),
+                room: Signal::new(Atom::new(&memory, offset + 256), doorbell, may_poll),
                 capacity,
                 sharing,
                 ahead: Mutex::default(),
@@ -151,6 +156,12 @@ impl Ring {
     #[inline]
     pub(crate) fn is_drained_to(&self, position: u64) -> bool {
         self.head.load(Ordering::Acquire) == position
+    }
+
+    /// Whether the consumer has freed the slot that starts at `position`.
+    #[cfg(udi_linux)]
+    pub(crate) fn has_passed(&self, position: u64) -> bool {
+        (self.head.load(Ordering::Acquire) & !HOLD).wrapping_sub(position) as i64 > 0
     }
 
     /// Counts a time that the consumer has run out of work, and says whether to

@@ -227,6 +227,11 @@ impl<T> Producer<T> {
 }
 
 impl<T> Reservation<'_, T> {
+    /// Where the slot starts.
+    pub(crate) fn position(&self) -> u64 {
+        self.position
+    }
+
     /// The frame from its ninth byte on. It holds leftovers of this ring's earlier frames.
     #[inline(always)]
     pub(crate) fn body(&mut self) -> &mut [u8] {

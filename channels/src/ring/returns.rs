@@ -22,7 +22,7 @@ pub(crate) struct Returns {
 
 impl Returns {
     pub(crate) fn new(words: Vec<Atom<AtomicU64>>, signal: Atom<AtomicU32>, doorbell: Arc<dyn Doorbell>) -> Self {
-        Self { words, signal: Signal::new(signal, Some(doorbell)) }
+        Self { words, signal: Signal::new(signal, Some(doorbell), false) }
     }
 
     /// The borrower's side. It must be done with the buffer.

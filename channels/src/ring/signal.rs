@@ -44,13 +44,16 @@ pub(crate) struct Signal {
     doorbell: Option<Arc<dyn Doorbell>>,
     /// One doorbell serves several signals. This says whether this one expects it.
     expects_bell: AtomicBool,
+    /// False if the waiter never promises a barrier. An untrusted notifier must have no way to
+    /// bring one about, since it interrupts every core.
+    may_poll: bool,
 }
 
 impl Signal {
-    pub(crate) fn new(word: Atom<AtomicU32>, doorbell: Option<Arc<dyn Doorbell>>) -> Self {
+    pub(crate) fn new(word: Atom<AtomicU32>, doorbell: Option<Arc<dyn Doorbell>>, may_poll: bool) -> Self {
         // The locks of a channel to another process need the narrower barrier too.
         barrier::prepare(Scope::Process);
-        if doorbell.is_some() {
+        if doorbell.is_some() && may_poll {
             barrier::prepare(Scope::Machine);
         }
         Self {
@@ -61,6 +64,7 @@ impl Signal {
             has_polled: Hint::new(0),
             doorbell,
             expects_bell: AtomicBool::new(false),
+            may_poll,
         }
     }
 
@@ -130,7 +134,7 @@ impl Signal {
     fn set(&self, how: u32) {
         self.has_slept.update(1);
         // Two steps rather than a loop, which a peer that scribbles on the word could keep going.
-        if self.word.fetch_or(how, SeqCst) & POLLING != 0 {
+        if self.word.fetch_or(how, SeqCst) & POLLING != 0 && self.may_poll {
             self.word.fetch_and(!POLLING, SeqCst);
             barrier::heavy(self.scope()); // weaken: heavy
         } else {
@@ -144,7 +148,7 @@ impl Signal {
     pub(crate) fn consider_polling(&self) {
         if self.has_slept.get() != 0 {
             self.has_slept.set(0);
-        } else if self.word.load(Relaxed) == 0 && barrier::is_available(self.scope()) {
+        } else if self.may_poll && self.word.load(Relaxed) == 0 && barrier::is_available(self.scope()) {
             #[cfg(loom)]
             self.has_polled.set(1);
             let _ = self.word.compare_exchange(0, POLLING, Relaxed, Relaxed);

@@ -74,8 +74,13 @@ impl Interest {
         Self { flags: EventFlags::OUT, waiting: None }
     }
 
+    fn forget_if_inherited(&mut self) {
+        self.waiting.take_if(|(reactor, ..)| reactor.is_inherited());
+    }
+
     /// Is ready once for each event since the wait began.
     pub(crate) fn poll(&mut self, fd: BorrowedFd<'_>, waker: &Waker) -> Poll<io::Result<()>> {
+        self.forget_if_inherited();
         let reactor = threads::current(waker);
         let mut waker = waker.clone();
         if let Some((waiting_in, number, id)) = &self.waiting {
@@ -108,6 +113,7 @@ impl Interest {
 
     /// Ends the wait, so that the descriptor's next event does not even wake the reactor.
     pub(crate) fn disarm(&mut self, fd: BorrowedFd<'_>) {
+        self.forget_if_inherited();
         let Some((reactor, number, id)) = self.waiting.take() else { return };
         let epoll = reactor.epoll();
         let mut state = reactor.lock();
@@ -121,6 +127,7 @@ impl Interest {
 
 impl Drop for Interest {
     fn drop(&mut self) {
+        self.forget_if_inherited();
         if let Some((reactor, fd, id)) = self.waiting.take() {
             let mut state = reactor.lock();
             let _waker = state.watches.remove(fd, id);
@@ -140,6 +147,12 @@ pub(crate) struct Bell {
 impl Bell {
     pub(crate) fn new(fd: OwnedFd) -> Self {
         Self { fd, id: unique(), known: Mutex::default() }
+    }
+
+    /// Wakes the threads that watch it.
+    pub(crate) fn ring(&self) {
+        // The counter cannot fill up: that would take 2^64 writes.
+        let _ = rustix::io::write(&self.fd, &1u64.to_ne_bytes());
     }
 
     /// Has `waker` woken at the next write, if this thread's own reactor drives it.

@@ -32,3 +32,17 @@ pub(crate) use threads::{
     block_until, blocking_calls, blocking_depth, count_blocking_call, defer, is_own, standing_in, wake_at,
 };
 pub use timer::{Sleep, sleep, sleep_until, timeout};
+
+/// Keeps the library from calling `membarrier(2)` in this process, at some cost in speed. So does the
+/// environment variable `UDI_NO_MEMBARRIER=1`. Linux only.
+///
+/// Call it first if a seccomp filter will deny that call later on: once threads rely on it, its
+/// failure aborts the process. A filter that makes it fail from the start needs nothing.
+///
+/// # Errors
+/// [`Error::Invalid`](crate::error::Error::Invalid) once a channel has been made.
+#[cfg(udi_linux)]
+pub fn disable_membarrier() -> Result<(), crate::error::Error> {
+    let too_late = crate::error::Error::Invalid("`membarrier` can be disabled only before the first channel is made");
+    if crate::sys::barrier::disable() { Ok(()) } else { Err(too_late) }
+}

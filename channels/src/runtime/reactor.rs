@@ -9,6 +9,9 @@ use std::task::{Wake, Waker};
 use std::time::{Duration, Instant};
 
 use crate::sys::Ordering::{AcqRel, Acquire, Relaxed};
+#[cfg(udi_linux)]
+use crate::sys::fork::PerProcess;
+use crate::sys::fork::{self, Origin};
 use crate::sys::{AtomicU32, Condvar, Mutex, MutexGuard, wake};
 
 const AWAKE: u32 = 0;
@@ -23,7 +26,9 @@ pub(super) struct Reactor {
     /// The thread sleeps here until something needs epoll.
     condvar: Condvar,
     #[cfg(udi_linux)]
-    epoll: std::sync::OnceLock<super::epoll::Epoll>,
+    epoll: PerProcess<super::epoll::Epoll>,
+    /// Set for the background reactor, whose thread a forked child lacks.
+    background_of: Option<Origin>,
 }
 
 #[derive(Default)]
@@ -66,6 +71,15 @@ impl State {
 }
 
 impl Reactor {
+    pub(super) fn for_background() -> Self {
+        Self { background_of: Some(Origin::here()), ..Self::default() }
+    }
+
+    /// Whether it will never run here. Its lock may then be taken for good.
+    pub(super) fn is_inherited(&self) -> bool {
+        self.background_of.is_some_and(Origin::is_inherited)
+    }
+
     pub(super) fn lock(&self) -> MutexGuard<'_, State> {
         self.state.lock()
     }
@@ -129,6 +143,7 @@ impl Reactor {
         if due.is_empty() {
             return is_notified;
         }
+        let _no_fork = self.background_of.map(|_| fork::hold_off());
         for waker in due.drain(..) {
             wake(Some(waker));
         }

@@ -6,11 +6,13 @@
 
 use std::cell::Cell;
 use std::io;
-use std::sync::{Arc, OnceLock};
+use std::sync::Arc;
 use std::task::{Context, Poll, Waker};
 use std::time::{Duration, Instant};
 
 use super::reactor::Reactor;
+use crate::sys::affinity::Affinity;
+use crate::sys::fork::PerProcess;
 use crate::sys::{self, MutexGuard, OnDrop, local_cell, per_thread};
 
 /// How long the background thread outlives its last wait, in case another follows.
@@ -203,8 +205,8 @@ pub(super) fn current(waker: &Waker) -> Arc<Reactor> {
 }
 
 fn background() -> &'static Arc<Reactor> {
-    static BACKGROUND: OnceLock<Arc<Reactor>> = OnceLock::new();
-    BACKGROUND.get_or_init(Arc::default)
+    static BACKGROUND: PerProcess<Arc<Reactor>> = PerProcess::new();
+    BACKGROUND.get_or_init(|| Arc::new(Reactor::for_background()))
 }
 
 /// Starts the background thread, if `reactor` is its and it is not running.
@@ -212,7 +214,11 @@ pub(super) fn keep_running(reactor: &Arc<Reactor>) -> io::Result<()> {
     if !Arc::ptr_eq(reactor, background()) || std::mem::replace(&mut reactor.lock().has_thread, true) {
         return Ok(());
     }
-    let started = std::thread::Builder::new().name("udi-reactor".into()).spawn(serve);
+    let affinity = Affinity::of_process();
+    let started = std::thread::Builder::new().name("udi-reactor".into()).spawn(move || {
+        affinity.apply();
+        serve();
+    });
     started.map(drop).inspect_err(|_| reactor.lock().has_thread = false)
 }
 

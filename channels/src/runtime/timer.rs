@@ -51,7 +51,7 @@ pub async fn timeout<F: IntoFuture>(limit: Duration, future: F) -> Result<F::Out
 
 impl Sleep {
     fn cancel(&mut self) {
-        if let (Some(reactor), Some(at)) = (self.reactor.take(), self.at) {
+        if let (Some(reactor), Some(at)) = (self.reactor.take().filter(|reactor| !reactor.is_inherited()), self.at) {
             let mut state = reactor.lock();
             let _waker = state.timers.remove(&(at, self.id));
             threads::release(&reactor, state);

@@ -53,7 +53,8 @@ impl TurnClock {
     /// So then the background thread does the waking, which lets the executor run out of work first.
     pub(crate) fn wake_for_next(&self, waker: &Waker) {
         let overrun = self.took.saturating_sub(TURN + GRACE);
-        if overrun > 0 && !threads::is_own(waker) {
+        // A waker with no data is no executor's.
+        if overrun > 0 && !threads::is_own(waker) && !waker.data().is_null() {
             let overran = OVERRAN.with(std::cell::Cell::take) + overrun;
             if overran >= OVERRUN {
                 return threads::defer(waker.clone());

@@ -36,6 +36,16 @@ pub(crate) fn paired() {
 #[cfg(udi_linux)]
 static REGISTERED: [OnceLock<bool>; 2] = [OnceLock::new(), OnceLock::new()];
 
+/// Whether the process may use `membarrier`. The first channel decides, unless the user has.
+#[cfg(udi_linux)]
+static IS_ALLOWED: OnceLock<bool> = OnceLock::new();
+
+/// Keeps the process from ever calling `membarrier`. Says false if it is too late.
+#[cfg(udi_linux)]
+pub(crate) fn disable() -> bool {
+    !*IS_ALLOWED.get_or_init(|| false)
+}
+
 /// Starts to make [`heavy`] available. Call it when making a channel.
 ///
 /// In a process with several threads, registering makes the kernel wait for milliseconds, which no
@@ -47,6 +57,9 @@ pub(crate) fn prepare(scope: Scope) {
     use rustix::thread::{MembarrierCommand, membarrier};
 
     static STARTED: [Once; 2] = [Once::new(), Once::new()];
+    if !*IS_ALLOWED.get_or_init(|| std::env::var_os("UDI_NO_MEMBARRIER").is_none_or(|value| value.is_empty())) {
+        return;
+    }
     let register = move || {
         let registration = match scope {
             Scope::Process => MembarrierCommand::RegisterPrivateExpedited,
@@ -97,6 +110,7 @@ pub(crate) fn heavy(_scope: Scope) {
         while let Err(error) = rustix::thread::membarrier(command(_scope)) {
             if error != rustix::io::Errno::NOMEM {
                 eprintln!("udi-channels: membarrier worked before and now fails: {error}");
+                eprintln!("udi-channels: allow it, or set UDI_NO_MEMBARRIER=1, or call `runtime::disable_membarrier`");
                 std::process::abort();
             }
         }

@@ -4,10 +4,12 @@ use std::io;
 use std::os::fd::OwnedFd;
 use std::task::Waker;
 
-use rustix::fs::{FallocateFlags, MemfdFlags, SealFlags, SeekFrom, fallocate, fcntl_add_seals, memfd_create, seek};
+use rustix::fs::{
+    FallocateFlags, MemfdFlags, SealFlags, SeekFrom, fallocate, fcntl_add_seals, ftruncate, memfd_create, seek,
+};
 use rustix::io::Errno;
 
-use super::{Mutex, wake};
+use super::{Mutex, limits, wake};
 
 /// What goes with a pool when it is shared.
 pub(crate) struct Shareable {
@@ -35,21 +37,33 @@ impl Drop for Shareable {
     }
 }
 
-fn memfd() -> io::Result<OwnedFd> {
+/// An empty memfd that may grow to `len` bytes.
+fn memfd(len: usize) -> io::Result<OwnedFd> {
+    // Going beyond the limit would raise `SIGXFSZ`, which kills.
+    let limit = limits::file_size();
+    if len as u64 > limit {
+        let why = format!("{len} bytes of shared memory are more than RLIMIT_FSIZE (`ulimit -f`) allows: {limit}");
+        return Err(io::Error::new(io::ErrorKind::FileTooLarge, why));
+    }
     Ok(memfd_create("udi", MemfdFlags::CLOEXEC | MemfdFlags::ALLOW_SEALING)?)
 }
 
-/// A memfd of `len` bytes, all allocated, that can never change size.
-pub(crate) fn preallocated(len: usize) -> io::Result<OwnedFd> {
-    // Allocating page by page would wake the OOM killer rather than fail.
+/// A memfd of `len` bytes that can never change size. No range may be touched before it is committed.
+pub(crate) fn sparse(len: usize) -> io::Result<OwnedFd> {
+    // Using all of it would wake the OOM killer rather than fail.
     let system = rustix::system::sysinfo();
     if len as u64 / u64::from(system.mem_unit.max(1)) > system.totalram as u64 + system.totalswap as u64 {
         return Err(io::ErrorKind::OutOfMemory.into());
     }
-    let file = memfd()?;
-    rustix::io::retry_on_intr(|| fallocate(&file, FallocateFlags::empty(), 0, len as u64))?;
+    let file = memfd(len)?;
+    rustix::io::retry_on_intr(|| ftruncate(&file, len as u64))?;
     fcntl_add_seals(&file, SealFlags::SHRINK | SealFlags::GROW | SealFlags::SEAL)?;
     Ok(file)
+}
+
+/// Gives memory to a range, so that touching it cannot end in `SIGBUS`.
+pub(crate) fn commit(file: &OwnedFd, offset: usize, len: usize) -> io::Result<()> {
+    Ok(rustix::io::retry_on_intr(|| fallocate(file, FallocateFlags::empty(), offset as u64, len as u64))?)
 }
 
 /// Puts new pages in place of a range's, in every mapping. Whatever has pinned the old ones keeps those.
@@ -68,7 +82,7 @@ pub(crate) fn renew_pages(file: &OwnedFd, offset: u64, len: u64) -> bool {
 
 /// A memfd that holds `bytes`, and can never change.
 pub(crate) fn sealed_copy(bytes: &[u8]) -> io::Result<OwnedFd> {
-    let mut file = std::fs::File::from(memfd()?);
+    let mut file = std::fs::File::from(memfd(bytes.len())?);
     io::Write::write_all(&mut file, bytes)?;
     fcntl_add_seals(&file, SealFlags::SHRINK | SealFlags::GROW | SealFlags::WRITE | SealFlags::SEAL)?;
     Ok(file.into())

@@ -95,6 +95,36 @@ impl Drop for Memory {
     }
 }
 
+/// Gives memory to the pages of a shared mapping. Touching them instead could end in `SIGBUS`.
+///
+/// # Safety
+/// `start` is a page's, `len` bytes are mapped there, and nothing relies on what they hold.
+#[cfg(udi_linux)]
+pub(crate) unsafe fn populate(start: NonNull<u8>, len: usize) -> io::Result<()> {
+    // SAFETY: it changes no contents.
+    if unsafe { rustix::mm::madvise(start.as_ptr().cast(), len, rustix::mm::Advice::LinuxPopulateWrite) }.is_ok() {
+        return Ok(());
+    }
+    // Linux has had that since 5.14. Any call in which the kernel writes to a page does the same for it.
+    for page in (0..len).step_by(rustix::param::page_size()) {
+        // SAFETY: it writes one `unsigned`, inside the caller's range. The other pointers may be null.
+        if unsafe { libc::syscall(libc::SYS_getcpu, start.as_ptr().add(page), 0usize, 0usize) } != 0 {
+            return Err(io::ErrorKind::OutOfMemory.into());
+        }
+    }
+    Ok(())
+}
+
+/// Frees the pages of a shared mapping, which then read as zeros in every process.
+///
+/// # Safety
+/// As for [`populate`].
+#[cfg(udi_linux)]
+pub(crate) unsafe fn discard(start: NonNull<u8>, len: usize) {
+    // SAFETY: by the caller's promise. If it fails, the pages only stay.
+    let _ = unsafe { rustix::mm::madvise(start.as_ptr().cast(), len, rustix::mm::Advice::LinuxRemove) };
+}
+
 /// Copies from memory that another process may be changing. Each word is read once.
 ///
 /// # Safety

@@ -3,16 +3,24 @@
 //! This is the one place where atomics, mutexes and threads are swapped for loom's. Nothing else
 //! in the crate names them, so a model sees every protocol that the shipped code runs.
 
+pub(crate) mod affinity;
 pub(crate) mod barrier;
 #[allow(unsafe_code)]
 pub(crate) mod clock;
+#[allow(unsafe_code)]
+pub(crate) mod fork;
 mod hint;
+#[cfg(udi_linux)]
+pub(crate) mod limits;
 #[allow(unsafe_code)]
 mod lock;
 #[cfg(udi_linux)]
 pub(crate) mod memfd;
 #[allow(unsafe_code)]
 pub(crate) mod memory;
+#[cfg(udi_linux)]
+#[allow(unsafe_code)]
+pub(crate) mod socket;
 mod wakers;
 
 use std::ops::Deref;

@@ -3,7 +3,7 @@
 use std::fmt;
 use std::marker::PhantomData;
 use std::num::NonZeroUsize;
-use std::ops::Deref;
+use std::ops::{Deref, Range};
 use std::sync::OnceLock;
 
 use rkyv::api::high::{HighDeserializer, HighValidator};
@@ -12,7 +12,6 @@ use rkyv::rancor::{Failure, Source, Strategy};
 use rkyv::ser::allocator::ArenaHandle;
 use rkyv::ser::sharing::Share;
 use rkyv::ser::{Positional, Serializer, Writer as ArchiveWriter};
-use rkyv::util::AlignedVec;
 use rkyv::validation::{Validator, archive::ArchiveValidator, shared::SharedValidator};
 use udi_core::frame::{FrameError, OBJECT_ALIGN, Reader, Size, Writer};
 use udi_core::layout::{Code, Cursor, LayoutBuf};
@@ -20,6 +19,10 @@ use udi_core::wire::{Borrows, Label, Lend, Names, Wire};
 
 /// How many pointers deep an archive may nest.
 const MAX_DEPTH: usize = 64;
+/// The last is the most that Rust allows a type.
+const ALIGNMENTS: [usize; 5] = [OBJECT_ALIGN, 256, 4096, LARGEST_RECEIVED, 1 << 29];
+/// The most that is tried for bytes that may be no archive at all.
+const LARGEST_RECEIVED: usize = 64 << 10;
 
 /// Where an archive is serialised to: a slot, or nowhere, to measure it.
 pub struct Sink<'a> {
@@ -65,8 +68,8 @@ impl<T> Archivable for T where
 /// Any rkyv value as a field or argument. It is serialised straight into the slot, and the
 /// receiver reads it there: this dereferences to the validated archive.
 ///
-/// An archive may nest 64 pointers deep and need alignment up to 16. A send method takes a plain
-/// `&T` for it.
+/// An archive may nest 64 pointers deep. `T` itself may need alignment up to 16. If what it points
+/// to needs more, the receiver may have to read a copy. A send method takes a plain `&T` for it.
 ///
 /// ```
 /// use udi_channels::{Archive, channel, metalanguage};
@@ -89,9 +92,9 @@ type Invariant<T> = PhantomData<fn(T) -> T>;
 /// The bytes in each form have passed [`validate`] for `T`.
 enum Form<'a, T> {
     /// The sender's value. It is archived here only if the sender itself looks at the archive.
-    Value(&'a T, OnceLock<AlignedVec<OBJECT_ALIGN>>),
+    Value(&'a T, OnceLock<Aligned>),
     Borrowed(&'a [u8]),
-    Owned(AlignedVec<OBJECT_ALIGN>),
+    Owned(Aligned),
 }
 
 /// Gives the archive's length.
@@ -102,10 +105,6 @@ fn serialise<T: Archivable>(value: &T, bytes: Option<&mut [u8]>) -> Result<usize
 
 fn validate<T: Archivable>(bytes: &[u8]) -> Result<(), Failure> {
     const { assert!(align_of::<T::Archived>() <= OBJECT_ALIGN, "an archive may need alignment up to 16") }
-    // A copy, also aligned to 16, is then just as valid.
-    if !bytes.as_ptr().addr().is_multiple_of(OBJECT_ALIGN) {
-        return Err(Failure);
-    }
     let mut validator = Validator::new(
         ArchiveValidator::with_max_depth(bytes, NonZeroUsize::new(MAX_DEPTH + 2)),
         SharedValidator::new(),
@@ -113,17 +112,41 @@ fn validate<T: Archivable>(bytes: &[u8]) -> Result<(), Failure> {
     rkyv::api::access_with_context::<T::Archived, _, Failure>(bytes, &mut validator).map(drop)
 }
 
-/// Room for `len` bytes. An `AlignedVec` with no capacity is not aligned.
-fn aligned(len: usize) -> AlignedVec<OBJECT_ALIGN> {
-    AlignedVec::with_capacity(len.max(1))
+/// Bytes at a chosen address modulo a power of two.
+struct Aligned {
+    memory: Vec<u8>,
+    place: Range<usize>,
 }
 
-fn archive<T: Archivable>(value: &T) -> Result<AlignedVec<OBJECT_ALIGN>, FrameError> {
-    let len = serialise(value, None)?;
-    let mut bytes = aligned(len);
-    bytes.resize(len, 0);
+impl Aligned {
+    fn new(bytes: &[u8], align: usize, remainder: usize) -> Self {
+        let mut memory = vec![0; bytes.len() + align];
+        let start = remainder.wrapping_sub(memory.as_ptr().addr()) % align;
+        let place = start..start + bytes.len();
+        memory[place.clone()].copy_from_slice(bytes);
+        Self { memory, place }
+    }
+}
+
+impl Deref for Aligned {
+    type Target = [u8];
+
+    fn deref(&self) -> &[u8] {
+        &self.memory[self.place.clone()]
+    }
+}
+
+/// A copy that is a valid archive, at an address like `remainder`. No type says how much
+/// alignment the things behind its pointers need, so ever larger ones are tried.
+fn place<T: Archivable>(bytes: &[u8], remainder: usize, largest: usize) -> Option<Aligned> {
+    let alignments = ALIGNMENTS.into_iter().take_while(|align| *align <= largest);
+    alignments.map(|align| Aligned::new(bytes, align, remainder)).find(|copy| validate::<T>(copy).is_ok())
+}
+
+fn archive<T: Archivable>(value: &T) -> Result<Aligned, FrameError> {
+    let mut bytes = vec![0; serialise(value, None)?];
     serialise(value, Some(&mut bytes))?;
-    validate::<T>(&bytes).map(|()| bytes).map_err(|_| FrameError::BadArchive { at: 0 })
+    place::<T>(&bytes, 0, LARGEST_RECEIVED).ok_or(FrameError::BadArchive { at: 0 })
 }
 
 impl<'a, T: Archivable> Archive<'a, T> {
@@ -175,8 +198,8 @@ impl<T: Archivable> Deref for Archive<'_, T> {
 
     fn deref(&self) -> &T::Archived {
         let bytes = self.bytes().expect("the value cannot be archived");
-        // SAFETY: the bytes of every form were validated as an archive of `T`, at this address or,
-        // for a copy, at one that `copy` validated again. Neither they nor `T` can have changed since.
+        // SAFETY: the bytes of every form were validated as an archive of `T`, at this address.
+        // Neither they nor `T` can have changed since.
         unsafe { rkyv::access_unchecked(bytes) }
     }
 }
@@ -197,13 +220,10 @@ impl<T: Archivable> Clone for Archive<'_, T> {
     }
 }
 
-/// Copies a valid archive. Where something inside needs more than 16 bytes of alignment, validity
-/// depends on the address, so the copy is checked too.
-fn copy<T: Archivable>(bytes: &[u8]) -> AlignedVec<OBJECT_ALIGN> {
-    let mut copy = aligned(bytes.len());
-    copy.extend_from_slice(bytes);
-    validate::<T>(&copy).expect("an archive may need alignment up to 16");
-    copy
+/// Copies a valid archive.
+fn copy<T: Archivable>(bytes: &[u8]) -> Aligned {
+    place::<T>(bytes, bytes.as_ptr().addr(), usize::MAX)
+        .expect("no type is aligned to more than the last alignment tried")
 }
 
 impl<T> fmt::Debug for Archive<'_, T> {
@@ -245,8 +265,11 @@ impl<T: Archivable> Wire for Archive<'_, T> {
     fn get<'a>(reader: &mut Reader<'a>, cursor: &mut Cursor) -> Result<Archive<'a, T>, FrameError> {
         let (at, _) = reader.word(&mut { *cursor })?;
         let (start, bytes) = reader.object(cursor)?.ok_or(FrameError::Null { at })?;
-        validate::<T>(bytes).map_err(|_| FrameError::BadArchive { at: start as u32 })?;
-        Ok(Archive::of(Form::Borrowed(bytes)))
+        if validate::<T>(bytes).is_ok() {
+            return Ok(Archive::of(Form::Borrowed(bytes)));
+        }
+        let copy = place::<T>(bytes, 0, LARGEST_RECEIVED).ok_or(FrameError::BadArchive { at: start as u32 })?;
+        Ok(Archive::of(Form::Owned(copy)))
     }
 
     fn label(name: &str, labels: &mut Vec<Label>) {

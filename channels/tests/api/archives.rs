@@ -80,3 +80,26 @@ fn a_malformed_archive_is_an_error() {
         assert!(matches!(deliver(3, archive), Err(Error::Frame(FrameError::BadArchive { .. }))));
     }
 }
+
+#[derive(rkyv::Archive, rkyv::Serialize)]
+#[rkyv(attr(repr(C, align(64))))]
+pub struct Wide(u8, u16);
+
+#[metalanguage]
+pub trait Alignment {
+    fn echo(padding: &[u8], wide: Archive<'_, Vec<Wide>>) -> Archive<'_, Vec<Wide>>;
+}
+
+#[test]
+fn what_an_archive_points_to_may_need_any_alignment() {
+    let (client, mut server) = channel::<Alignment>();
+    let mut kept = Vec::new();
+    for padding in 0..40 {
+        let (padding, wide) = (vec![0; 16 * padding], vec![Wide(1, 0), Wide(2, 0)]);
+        let mut call = client.echo(&padding, &wide);
+        server.recv(|AlignmentCall::Echo { wide, reply, .. }| reply.send(wide)).wait().unwrap();
+        let answer = call.wait().unwrap();
+        kept.extend([answer.clone(), answer]);
+    }
+    assert!(kept.iter().all(|wide| wide[1].0 == 2 && wide.as_ptr().is_aligned()));
+}

@@ -13,6 +13,10 @@ mod flow;
 mod life;
 #[cfg(udi_linux)]
 mod links;
+#[cfg(udi_linux)]
+mod listeners;
+#[cfg(udi_linux)]
+mod paths;
 mod regions;
 mod slots;
 mod store;

@@ -156,3 +156,29 @@ fn common_mistakes_with_certificates_are_named() {
         assert!(error.contains(cause), "{error}");
     }
 }
+
+#[test]
+fn each_side_learns_the_others_verified_names() {
+    let [server, client] = ["localhost", "client.test"].map(identity);
+    let tls = |own: &[u8], accepts: &[u8]| Tls::from_pem(own, own, accepts).unwrap();
+    let options = Options::new();
+    let socket = std::net::TcpListener::bind(crate::links::LOOPBACK).unwrap();
+    let mut listener = options.listen_tls_on::<StoreServer>(socket, &tls(&server, &client)).unwrap();
+    let host = format!("localhost:{}", listener.local_addr().port());
+    // A health check says nothing, not even to TLS.
+    drop(std::net::TcpStream::connect(listener.local_addr()).unwrap());
+
+    let own = tls(&client, &server);
+    let (connected, accepted) = block_on(join(options.connect_tls_host::<Store>(&host, &own), listener.accept()));
+    let ((_client, there), (_server, back)) = (connected.unwrap(), accepted.unwrap());
+    assert_eq!(there.peer().unwrap().names, ["localhost"]);
+    assert_eq!(back.peer().unwrap().names, ["client.test"]);
+    drop(there);
+    let error = block_on(back).unwrap_err().to_string();
+    assert!(error.contains("[peer 127.0.0.1:") && error.ends_with(" (client.test)]"), "{error}");
+
+    let stranger = tls(&identity("client.test"), &server);
+    let (_, refused) = block_on(join(options.connect_tls_host::<Store>(&host, &stranger), listener.accept()));
+    assert!(refused.unwrap_err().to_string().contains("[peer 127.0.0.1:"));
+    assert!(listener.last_peer().unwrap().names.is_empty());
+}

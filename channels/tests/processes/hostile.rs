@@ -3,7 +3,6 @@
 use std::os::fd::AsFd;
 use std::os::unix::net::UnixStream;
 
-use futures::future::try_join;
 use rustix::fs::SealFlags;
 use udi_channels::mei::Value;
 use udi_channels::process::{self, Options};
@@ -11,7 +10,7 @@ use udi_channels::runtime::block_on;
 use udi_channels::{Buf, End, Error, Region};
 
 use crate::mock::{self, INWARD, MEMORY, Mock, OUTWARD, frame, memfd};
-use crate::peer::{Driver, Peer, PeerCall, PeerServer, disk};
+use crate::peer::{Driver, Peer, PeerCall, PeerServer};
 use crate::{LONG, Random, alone, baseline, eventually, resources};
 
 fn note() -> Vec<u8> {
@@ -130,17 +129,10 @@ fn a_peer_may_send_only_so_many_descriptors_ahead() {
 }
 
 #[test]
-fn a_peer_may_open_only_so_many_channels() {
-    let (first, second) = UnixStream::pair().unwrap();
-    let (client, mut server) = block_on(try_join(
-        process::adopt::<Peer>(first),
-        Options::new().untrusted().max_channels(3).adopt::<PeerServer>(second),
-    ))
-    .unwrap();
-    let mut spawned: Vec<_> = (0..3).map(|index| client.channel().spawn::<disk::User>(index).unwrap()).collect();
-    assert!(server.recv(|_| ()).try_recv().is_ok());
-    spawned.push(client.channel().spawn(3).unwrap());
-    assert!(verdict(&mut server).contains("more channels than it may"));
+fn a_peer_of_version_1_may_open_only_so_many_channels() {
+    let (mut mock, mut end) = Mock::connect(Options::new().max_channels(0));
+    mock.commit(&keep(), &[[6, 4096, 8, 0, 0, 0, 0, 0]]);
+    assert!(verdict(&mut end).contains("more channels than it may"));
 }
 
 #[test]

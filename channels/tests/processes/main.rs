@@ -5,11 +5,16 @@
 
 mod buffers;
 mod death;
+mod depot;
+mod fork;
 mod hostile;
+mod limits;
 mod mock;
 mod namespaces;
 mod peer;
+mod sandbox;
 mod setup;
+mod soak;
 
 use std::path::PathBuf;
 use std::process::{Command, Stdio};
@@ -29,12 +34,11 @@ fn alone(test: impl FnOnce()) {
     if std::env::var_os("TEST_ALONE").is_some() {
         return test();
     }
-    let output = rerun(std::thread::current().name().unwrap())
-        .env("TEST_ALONE", "1")
-        .stdout(Stdio::piped())
-        .stderr(Stdio::inherit())
-        .output()
-        .unwrap();
+    run_alone(rerun(std::thread::current().name().unwrap()));
+}
+
+fn run_alone(mut test: Command) {
+    let output = test.env("TEST_ALONE", "1").stdout(Stdio::piped()).stderr(Stdio::inherit()).output().unwrap();
     assert!(output.status.success() && String::from_utf8_lossy(&output.stdout).contains("1 passed"));
 }
 

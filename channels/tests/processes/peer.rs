@@ -168,7 +168,11 @@ fn main() {
             .stdout(std::io::stderr())
             .spawn()
     });
-    let Ok(end) = block_on(Options::new().allow(|parent| parent.uid == 0).parent::<PeerServer>()) else { return };
+    let end = match block_on(Options::new().allow(|parent| parent.uid == 0).parent::<PeerServer>()) {
+        Ok(end) => end,
+        Err(error) if role == "complain" => return eprintln!("{error}"),
+        Err(_) => return,
+    };
     let driver = block_on(Region::new(Driver::default()).serve(end));
     if role == "linger" && driver.as_ref().is_ok_and(|it| !it.kept.is_empty()) {
         std::thread::sleep(crate::LONG);

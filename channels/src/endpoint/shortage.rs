@@ -1,0 +1,179 @@
+//! Frames whose handles cannot cross to another process yet, for lack of descriptors or memory.
+//!
+//! An outgoing one is *stuck*: it counts as sent, keeps its slot, and goes on from the handle at
+//! which it stopped. An incoming one is put back in the ring, which is then *stalled*: it reads as
+//! empty. Either way nothing passes the frame, and a timer brings the next try. The transport
+//! decides when a frame that can fail alone has waited long enough.
+
+use std::cell::LazyCell;
+use std::sync::Arc;
+use std::task::Wake;
+use std::time::{Duration, Instant};
+
+use udi_core::frame::{Header, Kind};
+
+use super::transport::{Export, Unexported};
+use super::{Endpoint, Handle, Handles, Status, Transport, WeakEndpoint};
+use crate::error::Error;
+use crate::ring::{LINE, Priority, Producer, Reservation, Shortage};
+use crate::runtime::wake_at;
+
+/// Whether the sender of a frame is still there to be given an error.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(super) enum Caller {
+    Waiting,
+    /// The frame has been through the queue.
+    Gone,
+}
+
+/// A frame of which only some handles have been exported.
+pub(super) struct Stuck {
+    header: Header,
+    /// The frame from its ninth byte on.
+    body: Vec<u8>,
+    lines: Vec<[u8; LINE]>,
+    /// `None` for those that have their line.
+    handles: Handles,
+    /// When the timer fires. Other flushes may come before that.
+    retry_at: Instant,
+}
+
+impl Endpoint {
+    /// Exports a frame's handles and commits it, or else keeps it as stuck. `handles` is left empty.
+    pub(super) fn export_and_commit(
+        &self,
+        transport: &dyn Transport,
+        mut slot: Reservation<'_, Option<Handle>>,
+        header: Header,
+        handles: &mut Handles,
+        caller: Caller,
+    ) -> Result<(), Error> {
+        match self.export(transport, &mut slot, header, handles, caller)? {
+            None => slot.commit([header.vec_idx, header.kind as u8]),
+            Some(pause) => {
+                let (body, lines) = slot.split();
+                let retry_at = self.retry(Retry::Writing, pause);
+                let handles = std::mem::take(handles);
+                self.keep_stuck(Box::new(Stuck { header, body: body.into(), lines: lines.into(), handles, retry_at }));
+            }
+        }
+        Ok(())
+    }
+
+    /// Exports the handles that are left. Gives the pause before the next try, if one has to wait.
+    fn export(
+        &self,
+        transport: &dyn Transport,
+        slot: &mut Reservation<'_, Option<Handle>>,
+        header: Header,
+        handles: &mut Handles,
+        caller: Caller,
+    ) -> Result<Option<Duration>, Error> {
+        let position = slot.position();
+        let (body, lines) = slot.split();
+        // Buffers that are lent need no rule, so it is worked out only on demand.
+        let preserved = LazyCell::new(|| self.preserved(header, body));
+        for (index, (place, line)) in handles.iter_mut().zip(lines).enumerate() {
+            let Some(handle) = place.take() else { continue };
+            let export = Export {
+                slot: position,
+                is_preserved: &|| preserved.contains(index),
+                can_fail_alone: matches!(header.kind, Kind::Request | Kind::Reply),
+                can_be_refused: index == 0 && caller == Caller::Waiting,
+            };
+            match transport.export(handle, &export, line) {
+                Ok(()) => {}
+                Err(Unexported::Later(handle, pause)) => {
+                    *place = Some(handle);
+                    return Ok(Some(pause));
+                }
+                Err(Unexported::Never(error)) if export.can_be_refused => return Err(error),
+                // Its sender has been told that it is sent, or earlier handles are on their way.
+                Err(Unexported::Never(error)) => return Err(self.fail(error)),
+            }
+        }
+        Ok(None)
+    }
+
+    fn keep_stuck(&self, stuck: Box<Stuck>) {
+        self.change(|state| {
+            state.stuck = Some(stuck);
+            state.is_queued = true;
+        });
+    }
+
+    /// Tries a stuck frame again, and says whether it is out of the way.
+    #[cold]
+    pub(super) fn unstick(&self, producer: &mut Producer<Option<Handle>>, mut stuck: Box<Stuck>) -> bool {
+        let Some(transport) = &self.transport else { return true };
+        // Nothing has been committed since, so this is the same slot.
+        let mut slot = match producer.reserve(stuck.body.len() + 8, stuck.lines.len() as u8, Priority::Urgent) {
+            Ok(slot) => slot,
+            Err(shortage) => {
+                self.close_with(if let Shortage::Failed(error) = shortage { error } else { Error::HEAD_MOVED_BACK });
+                return true;
+            }
+        };
+        slot.body().copy_from_slice(&stuck.body);
+        slot.split().1.copy_from_slice(&stuck.lines);
+        match self.export(&**transport, &mut slot, stuck.header, &mut stuck.handles, Caller::Gone) {
+            Ok(None) => slot.commit([stuck.header.vec_idx, stuck.header.kind as u8]),
+            Ok(Some(pause)) => {
+                stuck.lines.copy_from_slice(slot.split().1);
+                if Instant::now() >= stuck.retry_at {
+                    stuck.retry_at = self.retry(Retry::Writing, pause);
+                }
+                self.keep_stuck(stuck);
+                return false;
+            }
+            // The channel has closed with it.
+            Err(_) => {}
+        }
+        true
+    }
+
+    /// Makes the incoming ring read as empty for `pause`.
+    #[cold]
+    pub(super) fn stall(&self, pause: Duration) {
+        self.change(|state| state.is_stalled = true);
+        self.retry(Retry::Reading, pause);
+    }
+
+    /// Ends a stall, and has the ring read.
+    pub(crate) fn resume_reading(&self) {
+        self.change(|state| state.is_stalled = false);
+        self.on_frames(); // weaken: stall
+        if self.is(Status::CUT) {
+            self.drain();
+        }
+    }
+
+    /// Gives the time at which it will be done.
+    fn retry(&self, what: Retry, pause: Duration) -> Instant {
+        let time = Instant::now() + pause;
+        // A model is its own timer.
+        if !cfg!(loom) {
+            // The background thread is running, since it watches this channel's socket.
+            let _ = wake_at(time, Arc::new(RetryTimer(self.downgrade(), what)).into());
+        }
+        time
+    }
+}
+
+#[derive(Clone, Copy)]
+enum Retry {
+    Writing,
+    Reading,
+}
+
+struct RetryTimer(WeakEndpoint, Retry);
+
+impl Wake for RetryTimer {
+    fn wake(self: Arc<Self>) {
+        let Some(endpoint) = self.0.upgrade() else { return };
+        match self.1 {
+            Retry::Writing => endpoint.flush(),
+            Retry::Reading => endpoint.resume_reading(),
+        }
+    }
+}

@@ -1,0 +1,83 @@
+//! What holds for every channel to one peer.
+
+use std::os::fd::{BorrowedFd, OwnedFd};
+use std::sync::Arc;
+
+use super::Options;
+use super::socket::POOLS;
+use crate::buf::Budget;
+use crate::ring::mapped::{AREA_ALIGN, Shape};
+use crate::sys::{Hint, limits};
+
+/// The longest area for buffers in transit. Only the part that is in use takes memory.
+const AREA: usize = 4 << 20;
+const SMALL_AREA: usize = 256 << 10;
+
+pub(super) struct Peer {
+    pub(super) options: Options,
+    pub(super) is_trusted: bool,
+    /// Whether either side distrusts the other.
+    pub(super) copies: bool,
+    /// Whether it knows the extensions to format version 1.
+    pub(super) is_extended: bool,
+    pub(super) max_buffer: usize,
+    /// How many pools it takes on each channel.
+    pub(super) max_pools: usize,
+    /// The longest area that both sides will map.
+    pub(super) max_area: usize,
+    /// Ready once the peer's process has ended.
+    pub(super) pidfd: Option<OwnedFd>,
+    pub(super) budget: Arc<Budget>,
+    /// Each channel that the peer has made holds a clone.
+    pub(super) channels: Arc<()>,
+    /// The descriptors, on all its sockets, that wait for their call.
+    pub(super) queued: Arc<Hint>,
+}
+
+impl Peer {
+    /// How many more channels it may open.
+    pub(super) fn channels_left(&self) -> usize {
+        let open = Arc::strong_count(&self.channels) - 1;
+        if self.is_trusted { usize::MAX } else { self.options.max_channels.saturating_sub(open) }
+    }
+}
+
+/// What an extended side says after its verdict.
+#[derive(Clone, Copy)]
+pub(super) struct Offer {
+    pub(super) max_area: usize,
+    pub(super) max_pools: usize,
+}
+
+impl Offer {
+    /// What holds for a peer that makes none.
+    pub(super) const VERSION_1: Self = Self { max_area: 0, max_pools: POOLS };
+
+    /// What this process can afford for the connection on `socket`.
+    pub(super) fn ours(socket: BorrowedFd<'_>) -> Self {
+        Self {
+            max_area: if limits::is_address_space_scarce() { SMALL_AREA } else { AREA },
+            // Each pool costs its borrower two descriptors.
+            max_pools: if limits::are_descriptors_scarce(socket) { 0 } else { POOLS },
+        }
+    }
+
+    pub(super) fn to_bytes(self) -> [[u8; 4]; 2] {
+        [self.max_area, self.max_pools].map(|number| (number as u32).to_le_bytes())
+    }
+
+    pub(super) fn parse(bytes: [[u8; 4]; 2]) -> Self {
+        let [max_area, max_pools] = bytes.map(|number| u32::from_le_bytes(number) as usize);
+        Self { max_area: max_area - max_area % AREA_ALIGN, max_pools: max_pools.min(POOLS) }
+    }
+}
+
+/// The shape of a channel that this side makes: with areas of `max_area`, or as long as a file may be.
+pub(super) fn shape_to_make(capacity: usize, max_area: usize) -> Shape {
+    let longest = limits::file_size();
+    let mut shape = Shape { capacity, area_len: max_area };
+    while shape.area_len > 0 && shape.len() as u64 > longest {
+        shape.area_len -= AREA_ALIGN;
+    }
+    shape
+}

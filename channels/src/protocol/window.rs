@@ -1,0 +1,84 @@
+//! The credit that the receiver of a link channel gives, and how it grows to fit the path.
+//!
+//! A peer that has run out of credit is silent until a grant reaches it. So the gap before the first
+//! record that needed a grant is time that the path stood empty, and the window grows to fill it.
+
+use std::time::Instant;
+
+use crate::error::Error;
+
+/// The credit that a channel starts with, in bytes.
+const SMALLEST: usize = 1 << 20;
+const LARGEST: usize = 1 << 30;
+/// The speed for which a window is sized.
+const BYTES_PER_MICROSECOND: u128 = 1000;
+
+pub(crate) struct Window {
+    size: usize,
+    largest: usize,
+    /// What the peer may still send. New work may come while it is above 0.
+    allowance: i64,
+    /// Credit that the peer gets once the local end has caught up.
+    owed: usize,
+    probe: Option<Probe>,
+    has_granted: bool,
+}
+
+/// Watches for the first record that needs a grant.
+struct Probe {
+    /// What is left of the credit before that grant.
+    earlier: i64,
+    /// The time of the grant, or of the last arrival since.
+    quiet_since: Instant,
+}
+
+impl Window {
+    pub(crate) fn new(largest: usize) -> Self {
+        let largest = largest.clamp(SMALLEST, LARGEST);
+        Self { size: SMALLEST, largest, allowance: 0, owed: SMALLEST, probe: None, has_granted: false }
+    }
+
+    /// Counts a record of new work that has arrived.
+    pub(crate) fn admit(&mut self, cost: usize, now: Instant) -> Result<(), Error> {
+        if self.allowance <= 0 {
+            return Err(Error::Protocol("the peer sends without credit"));
+        }
+        self.allowance -= cost as i64;
+        self.owed += cost;
+        if let Some(probe) = self.probe.take_if(|probe| probe.earlier <= 0) {
+            let missed = now.saturating_duration_since(probe.quiet_since).as_micros() * BYTES_PER_MICROSECOND;
+            let size = self.size.max(missed.min(self.largest as u128) as usize);
+            self.owed += size - self.size;
+            self.size = size;
+        }
+        if let Some(probe) = &mut self.probe {
+            probe.earlier -= cost as i64;
+        }
+        self.note_arrival(now);
+        Ok(())
+    }
+
+    /// Notes that the path is in use.
+    pub(crate) fn note_arrival(&mut self, now: Instant) {
+        if let Some(probe) = &mut self.probe {
+            probe.quiet_since = now;
+        }
+    }
+
+    /// Whether enough is owed to be worth a frame.
+    pub(crate) fn is_due(&self) -> bool {
+        self.owed >= SMALLEST / 2
+    }
+
+    /// Gives all that is owed.
+    pub(crate) fn grant(&mut self, now: Instant) -> u32 {
+        // The wait for the first call says nothing of the path.
+        if std::mem::replace(&mut self.has_granted, true) {
+            self.probe.get_or_insert(Probe { earlier: self.allowance, quiet_since: now });
+        }
+        let granted = self.owed.min(u32::MAX as usize);
+        self.owed -= granted;
+        self.allowance += granted as i64;
+        granted as u32
+    }
+}

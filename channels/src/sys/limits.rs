@@ -1,0 +1,40 @@
+//! The limits that an operator has set on this process. They can change, so each is read anew.
+
+use std::io;
+use std::os::fd::{AsRawFd, BorrowedFd};
+
+use rustix::io::Errno;
+use rustix::process::{Resource, getrlimit};
+
+fn limit(resource: Resource) -> u64 {
+    getrlimit(resource).current.unwrap_or(u64::MAX)
+}
+
+/// How many descriptors may be open. As many may be in flight on sockets, from all of the user's processes together.
+pub(crate) fn descriptors() -> u64 {
+    limit(Resource::Nofile)
+}
+
+/// Whether half of the descriptors were in use when `new` was opened. The kernel gives out the lowest free number.
+pub(crate) fn are_descriptors_scarce(new: BorrowedFd<'_>) -> bool {
+    new.as_raw_fd() as u64 >= descriptors() / 2
+}
+
+/// The longest that a file may be, a memfd too.
+pub(crate) fn file_size() -> u64 {
+    limit(Resource::Fsize)
+}
+
+/// Whether even memory that is never touched has to be mapped sparingly.
+pub(crate) fn is_address_space_scarce() -> bool {
+    usize::BITS < 64 || limit(Resource::As) != u64::MAX
+}
+
+/// Whether an error comes of a lack that may pass.
+pub(crate) fn is_shortage(error: &io::Error) -> bool {
+    use Errno as E;
+    matches!(
+        Errno::from_io_error(error),
+        Some(E::MFILE | E::NFILE | E::TOOMANYREFS | E::NOMEM | E::NOBUFS | E::NOSPC | E::AGAIN)
+    )
+}
