@@ -109,7 +109,7 @@ impl Channel {
     /// requests in flight fail with [`Error::Closed`].
     #[doc(alias = "udi_channel_close")]
     pub fn close(&self) {
-        self.endpoint().close_with(Error::Closed);
+        self.endpoint().close_by_hand();
     }
 
     /// Whether either end has closed, or the peer has died.

@@ -34,6 +34,13 @@ impl Endpoint {
         }
     }
 
+    pub(super) fn close_by_hand(&self) {
+        if !self.is(Status::CLOSED) {
+            self.state.lock().is_closed_by_hand = true;
+            self.close_once(Error::Closed);
+        }
+    }
+
     /// Closes this end because of `error`, and gives that back.
     #[cold]
     pub(crate) fn fail(&self, error: Error) -> Error {
@@ -92,6 +99,7 @@ impl Endpoint {
         wakers.extend(state.calls.end());
         wakers.extend(state.flush_waiters.drain());
         wakers.push(state.receiver.take());
+        wakers.push(state.watcher.take());
         self.deliveries.add(1);
     }
 

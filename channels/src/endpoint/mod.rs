@@ -76,6 +76,7 @@ mod answer;
 mod aside;
 mod channel;
 mod close;
+mod failure;
 mod frames;
 mod greeting;
 mod host;

@@ -34,6 +34,8 @@ pub(super) struct State {
     pub(super) is_tapped: bool,
     /// Whether every `Channel` of this end has been dropped.
     pub(super) is_released: bool,
+    /// Whether `Channel::close` has been called.
+    pub(super) is_closed_by_hand: bool,
     pub(super) life: Lifecycle,
     pub(super) greeting: Greeting,
     /// Set if requests have to be counted here.
@@ -41,6 +43,8 @@ pub(super) struct State {
     pub(super) offers: Offers,
     /// Whoever waits for a call, unless that is a region.
     pub(super) receiver: Option<Waker>,
+    /// Whoever waits to learn how the end fares, without holding it.
+    pub(super) watcher: Option<Waker>,
     /// Raw ends and forwarders that wait for the queue to empty.
     pub(super) flush_waiters: Waiters,
     /// A closed end of another process's channel holds on to itself until its queue is empty.
@@ -67,11 +71,13 @@ impl State {
             stuck: None,
             is_tapped: false,
             is_released: false,
+            is_closed_by_hand: false,
             life: Lifecycle::new(),
             greeting: Greeting::Untyped(None),
             credit: None,
             offers: Offers::default(),
             receiver: None,
+            watcher: None,
             flush_waiters: Waiters::default(),
             keep_alive: None,
         }

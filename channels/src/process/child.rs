@@ -16,7 +16,10 @@ use crate::runtime::{readable, sleep};
 use crate::sys::fork::Origin;
 use crate::typed::{End, OpsVector};
 
+/// Holds the inode of the child's socket, so that it means nothing to the children who inherit it.
 const MARK: &str = "UDI_CHILD";
+/// What the first release puts there.
+const ANY_SOCKET: &str = "1";
 /// How often a child is asked after, where a pidfd cannot tell of its end.
 const ASK_EVERY: Duration = Duration::from_millis(5);
 
@@ -73,7 +76,13 @@ impl Drop for Child {
 /// Whether this process was started by [`spawn`](super::spawn), and has not yet called
 /// [`parent`](super::parent).
 pub fn is_child() -> bool {
-    std::env::var_os(MARK).is_some() && rustix::net::sockopt::socket_type(io::stdin()).is_ok()
+    let Ok(mark) = std::env::var(MARK) else { return false };
+    let is_socket = rustix::net::sockopt::socket_type(io::stdin()).is_ok();
+    is_socket && (mark == ANY_SOCKET || mark_of(io::stdin()).is_ok_and(|own| own == mark))
+}
+
+fn mark_of(socket: impl AsFd) -> io::Result<String> {
+    Ok(rustix::fs::fstat(socket)?.st_ino.to_string())
 }
 
 impl Options {
@@ -86,7 +95,7 @@ impl Options {
     /// The program cannot be started, or as for [`adopt`](Self::adopt).
     pub async fn spawn<V: OpsVector>(&self, mut command: Command) -> Result<(End<V>, Child), Error> {
         let (ours, theirs) = UnixStream::pair()?;
-        let started = command.env(MARK, "1").stdin(OwnedFd::from(theirs)).spawn();
+        let started = command.env(MARK, mark_of(&theirs)?).stdin(OwnedFd::from(theirs)).spawn();
         let process = started.map_err(|error| about("start", Path::new(command.get_program()), error))?;
         let child = Child { process, origin: Origin::here() };
         // The command holds the child's half, which would hide its exit.

@@ -127,7 +127,7 @@ impl<S: AsRef<Channel>, T, O: Received, F: for<'a> FnMut(&'a S, &'a T) -> Sendin
     }
 
     fn poll_close(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<Result<(), Error>> {
-        self.as_mut().poll_flush(cx).map_ok(|()| self.sender.as_ref().close())
+        self.as_mut().poll_flush(cx).map_ok(|()| self.sender.as_ref().endpoint().close_with(Error::Closed))
     }
 }
 

@@ -1,11 +1,8 @@
 //! What a driver implements, and what it is given.
 
-use std::collections::VecDeque;
-use std::sync::{Arc, Mutex};
-
 use udi_channels::{Local, LooseEnd, Status};
 
-use super::lock;
+use super::Hotplug;
 use crate::management::{Attribute, EnumerateCb, EnumerateReply, EnumerateResult, MgmtOp, ResourceLevel, Value};
 
 /// Why a driver could not do something. The agent reports its text.
@@ -21,7 +18,8 @@ pub trait Driver: Sized + Send + 'static {
     fn usage(&mut self, level: ResourceLevel) {}
 
     /// Takes the channel to the parent: give it its type, and run the metalanguage's bind. It is
-    /// called again, on the same instance, whenever the parent has been restarted. A root has no parent.
+    /// called again, on the same instance, whenever the parent has been restarted or the channel has
+    /// broken. A root has no parent.
     fn bind(this: Local<Self>, parent: LooseEnd) -> impl Future<Output = Result<(), Failure>> + Send {
         async { Ok(()) }
     }
@@ -33,7 +31,7 @@ pub trait Driver: Sized + Send + 'static {
     }
 
     /// Takes the channel to a child: give it its type, and serve it in `this`. It is called again if
-    /// the child's driver is restarted.
+    /// the child's driver is restarted, or the channel has broken.
     ///
     /// # Errors
     /// The child's driver then fails to bind.
@@ -154,60 +152,8 @@ impl Instance {
         &self.device
     }
 
-    /// A handle for reporting changes. Keep it in the driver, or give it to any thread.
+    /// A handle for reporting changes and failure. Keep it in the driver, or give it to any thread.
     pub fn hotplug(&self) -> Hotplug {
         self.hotplug.clone()
-    }
-}
-
-/// Reports the children that come and go while a driver runs. The agent acts on them in order.
-/// Once the instance has ended, reports are ignored.
-#[derive(Clone, Debug, Default)]
-pub struct Hotplug(Arc<Mutex<Changes>>);
-
-#[derive(Debug, Default)]
-struct Changes {
-    queue: VecDeque<(EnumerateResult, Child)>,
-    /// The agent's standing request for the next change.
-    asked: Option<EnumerateReply>,
-    is_over: bool,
-}
-
-impl Hotplug {
-    /// A child has appeared. One with the same id is removed first.
-    pub fn add(&self, child: Child) {
-        self.update(|changes| changes.queue.push_back((EnumerateResult::Ok, child)));
-    }
-
-    /// A child has gone.
-    pub fn remove(&self, child_id: u32) {
-        self.update(|changes| changes.queue.push_back((EnumerateResult::Removed, Child::new(child_id))));
-    }
-
-    /// The driver's own device has gone, so the agent shuts it down.
-    pub fn remove_self(&self) {
-        self.update(|changes| changes.queue.push_back((EnumerateResult::RemovedSelf, Child::new(0))));
-    }
-
-    pub(super) fn ask(&self, reply: EnumerateReply) {
-        self.update(|changes| changes.asked = Some(reply));
-    }
-
-    pub(super) fn end(&self) {
-        let _changes = std::mem::replace(&mut *lock(&self.0), Changes { is_over: true, ..Changes::default() });
-    }
-
-    fn update(&self, change: impl FnOnce(&mut Changes)) {
-        let mut changes = lock(&self.0);
-        if changes.is_over {
-            return;
-        }
-        change(&mut changes);
-        let reply = if changes.queue.is_empty() { None } else { changes.asked.take() };
-        let due = reply.and_then(|reply| Some((reply, changes.queue.pop_front()?)));
-        drop(changes);
-        if let Some((reply, (result, child))) = due {
-            child.report(result, reply);
-        }
     }
 }

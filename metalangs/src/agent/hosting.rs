@@ -3,6 +3,7 @@
 use futures_util::future::BoxFuture;
 use udi_channels::{Context, End, Error, Event, LooseEnd, Region, Status, Wait, metalanguage};
 
+use super::bindings::Bindings;
 use super::{Child, Driver, Failure, Hotplug, Instance};
 use crate::management::{
     self, Attribute, DevmgmtReply, EnumerateCb, EnumerateLevel, EnumerateReply, EnumerateResult, FinalCleanupReply,
@@ -15,6 +16,10 @@ pub(super) const MANAGEMENT: u8 = 0;
 pub(super) const TO_PARENT: u8 = 1;
 pub(super) const TO_CHILD: u8 = 2;
 
+/// The name of [`Host`] in a hello.
+#[cfg(target_os = "linux")]
+pub(super) const NAME: &str = "agent_host";
+
 /// What UDI's environment does for an instance without any op. An end that is `None` has been spawned.
 #[metalanguage(name = "agent_host")]
 pub(super) trait Host {
@@ -26,6 +31,9 @@ pub(super) trait Host {
     #[op(context)]
     fn attach(child_id: u32, end: Option<LooseEnd>) -> Result<(), String>;
     fn ping() -> ();
+    /// What has broken the latest binding to this child, or with `None` to the parent.
+    #[op(context)]
+    fn failure(child_id: Option<u32>, counts_close: bool) -> Option<String>;
 }
 
 /// The instance's ends of its two channels to the agent.
@@ -37,6 +45,7 @@ pub(super) type Hosted = BoxFuture<'static, Result<(), Error>>;
 /// The context of the management channel.
 pub(super) struct Managed {
     hotplug: Hotplug,
+    bindings: Bindings,
     next_child: usize,
 }
 
@@ -47,16 +56,35 @@ impl Drop for Managed {
 }
 
 pub(super) fn host<D: Driver>(driver: D, instance: &Instance, Ends(host, management): Ends, wait: Wait) -> Hosted {
-    let managed = Managed { hotplug: instance.hotplug(), next_child: 0 };
-    let region = Region::new(driver).wait(wait).serve_with(host, Hosting).serve_with(management, managed);
+    let hosting = Hosting { hotplug: instance.hotplug(), bindings: Bindings::default() };
+    let managed = Managed { hotplug: instance.hotplug(), bindings: hosting.bindings.clone(), next_child: 0 };
+    let region = Region::new(driver).wait(wait).serve_with(host, hosting).serve_with(management, managed);
+    region.local().spawn(instance.hotplug().watch_regions());
     Box::pin(async { region.await.map(drop) })
 }
 
-/// Keeps the agent's handlers apart from any that a driver has for the same metalanguage.
-pub(super) struct Hosting;
+/// The context of the host channel.
+pub(super) struct Hosting {
+    hotplug: Hotplug,
+    bindings: Bindings,
+}
+
+/// Watches a new binding's end, which has come in the call or been spawned under `index`.
+fn take_end<D: Driver>(
+    cx: &mut Context<D, HostServer, Hosting>,
+    end: Option<LooseEnd>,
+    index: u8,
+    child_id: Option<u32>,
+) -> Result<LooseEnd, Failure> {
+    let end = end.map_or_else(|| cx.channel().join_loose(index), Ok)?;
+    let Hosting { hotplug, bindings } = cx.context();
+    let watch = bindings.watch(child_id, &end, hotplug.clone());
+    cx.local().spawn(watch);
+    Ok(end)
+}
 
 /// A failure's text, short enough for any ring that the agent makes.
-fn text(failure: impl ToString) -> String {
+pub(super) fn text(failure: impl ToString) -> String {
     failure.to_string().chars().take(1000).collect()
 }
 
@@ -75,7 +103,8 @@ impl<D: Driver> HostHandler<Hosting> for D {
     }
 
     fn bind(&mut self, cx: &mut Context<Self, HostServer, Hosting>, end: Option<LooseEnd>, reply: HostBindReply) {
-        let (end, this) = (end.map_or_else(|| cx.channel().join_loose(TO_PARENT), Ok), cx.local().clone());
+        let end = take_end(cx, end, TO_PARENT, None);
+        let this = cx.local().clone();
         cx.spawn(async move { reply.send(async { <D as Driver>::bind(this, end?).await }.await.map_err(text)) });
     }
 
@@ -85,11 +114,23 @@ impl<D: Driver> HostHandler<Hosting> for D {
         child_id: u32,
         end: Option<LooseEnd>,
     ) -> Result<(), String> {
-        let end = end.map_or_else(|| cx.channel().join_loose(TO_CHILD), Ok).map_err(Failure::from);
+        let end = take_end(cx, end, TO_CHILD, Some(child_id));
         end.and_then(|end| Driver::attach(self, cx.local(), child_id, end)).map_err(text)
     }
 
     fn ping(&mut self) {}
+
+    fn failure(
+        &mut self,
+        cx: &mut Context<Self, HostServer, Hosting>,
+        child_id: Option<u32>,
+        counts_close: bool,
+    ) -> Option<String> {
+        match cx.context().bindings.failure(child_id)? {
+            Error::Closed => counts_close.then(|| "the driver closed the channel".into()),
+            error => Some(text(error)),
+        }
+    }
 }
 
 type Cx<'a, D> = Context<'a, D, management::Driver, Managed>;
@@ -106,6 +147,7 @@ impl<D: Driver> management::DriverHandler<Managed> for D {
             EnumerateLevel::New => return managed.hotplug.ask(reply),
             EnumerateLevel::Directed => return reply.enumerate_ack(cb, EnumerateResult::Failed, 0),
             EnumerateLevel::Release => {
+                managed.bindings.forget(cb.child_id);
                 self.release(cb.child_id);
                 return reply.enumerate_ack(cb, EnumerateResult::Released, 0);
             }

@@ -1,5 +1,6 @@
 //! Puts an instance in its place, and takes it away again.
 
+use std::process::ExitStatus;
 use std::sync::{Arc, Mutex};
 use std::time::Duration;
 
@@ -47,10 +48,10 @@ pub(super) struct Launched {
     pub(super) host: End<Host>,
     pub(super) management: End<management::Agent>,
     pub(super) place: Place,
-    body: Body,
+    pub(super) body: Body,
 }
 
-enum Body {
+pub(super) enum Body {
     /// The receiver hears when the region has ended.
     Local(oneshot::Receiver<()>, Option<Arc<Carrier>>),
     #[cfg(target_os = "linux")]
@@ -71,7 +72,9 @@ pub(super) async fn launch(
     let new_thread = || Arc::new(Carrier(Some(Region::new(()).keep_alive().name(&driver.name).spawn())));
     let (carrier, wait) = match (driver.placement, parent) {
         #[cfg(target_os = "linux")]
-        (Placement::Process, _) => return in_process(agent, driver, path, device).await,
+        (Placement::Process, _) => {
+            return super::process::launch(agent, driver, path, device).await.map_err(|failure| failure.to_string());
+        }
         (Placement::Pool, _) | (Placement::Parent, Some(Place::Pool)) => (None, Wait::Sleep),
         (Placement::Parent, Some(Place::Thread(carrier))) => {
             (Some(carrier.upgrade().unwrap_or_else(new_thread)), Wait::Sleep)
@@ -105,110 +108,38 @@ pub(super) async fn launch(
     Ok(Launched { host, management, place, body: Body::Local(ended, carrier) })
 }
 
+/// How an instance has gone.
+pub(super) enum Ending {
+    /// It ended when it was told to, or was killed for not doing so.
+    Gone,
+    /// Its process has failed.
+    #[cfg_attr(not(target_os = "linux"), allow(dead_code))]
+    Exited(ExitStatus),
+    /// Its thread is left behind.
+    Stuck,
+}
+
 impl Launched {
-    /// Ends the instance, and waits up to `limit` for it to go. Says whether it has.
-    pub(super) async fn end(self, limit: Duration) -> bool {
+    /// Ends the instance, and waits up to `limit` for it to go.
+    pub(super) async fn end(self, limit: Duration) -> Ending {
         self.management.channel().close();
         self.host.channel().close();
         match self.body {
             Body::Local(ended, carrier) => {
-                let has_ended = timeout(limit, ended).await.is_ok();
-                if let (true, Some(carrier)) = (has_ended, carrier) {
+                if timeout(limit, ended).await.is_err() {
+                    return Ending::Stuck;
+                }
+                if let Some(carrier) = carrier {
                     carrier.release(limit).await;
                 }
-                has_ended
+                Ending::Gone
             }
             // Dropping the child kills it.
             #[cfg(target_os = "linux")]
-            Body::Process(mut child) => {
-                let _ = timeout(limit, child.wait()).await;
-                true
-            }
+            Body::Process(mut child) => match timeout(limit, child.wait()).await {
+                Ok(Ok(status)) if !status.success() => Ending::Exited(status),
+                _ => Ending::Gone,
+            },
         }
-    }
-}
-
-#[cfg(target_os = "linux")]
-pub(super) use process::{ProcessSettings, in_process, serve_if_child};
-
-#[cfg(target_os = "linux")]
-mod process {
-    use std::os::unix::process::CommandExt;
-    use std::process::Command;
-
-    use udi_channels::Error;
-    use udi_channels::process::{Options, is_child};
-    use udi_channels::runtime::block_on;
-
-    use super::{Agent, Body, Child, Ends, Host, Hotplug, Instance, Launched, Place, Registration};
-    use crate::agent::Failure;
-    use crate::agent::hosting::{HostCall, HostServer, MANAGEMENT};
-
-    /// Tells an agent's children from those that the application starts itself.
-    const MARK: &str = "UDI_AGENT_CHILD";
-
-    #[derive(Default)]
-    pub(in crate::agent) struct ProcessSettings {
-        pub(in crate::agent) command: Option<Box<dyn Fn() -> Command + Send + Sync>>,
-        pub(in crate::agent) options: Options,
-    }
-
-    /// This very program, even if its file has been replaced since it started.
-    fn this_program() -> Command {
-        let (mut command, mut arguments) = (Command::new("/proc/self/exe"), std::env::args_os());
-        command.arg0(arguments.next().unwrap_or_default()).args(arguments);
-        command
-    }
-
-    pub(in crate::agent) async fn in_process(
-        agent: &Agent,
-        driver: &Registration,
-        path: &str,
-        device: &Child,
-    ) -> Result<Launched, String> {
-        let mut command = agent.process.command.as_ref().map_or_else(this_program, |command| command());
-        // In a group of its own, it is spared the terminal's Ctrl-C and can be shut down in order.
-        command.env(MARK, "1").process_group(0);
-        let start = async {
-            let (host, child) = agent.process.options.clone().config(driver.config).spawn::<Host>(command).await?;
-            let management = host.channel().spawn(MANAGEMENT)?;
-            host.start(&driver.name, path, device.id, &device.attributes, &device.data).await?;
-            Ok::<_, Failure>(Launched {
-                host,
-                management,
-                place: Place::Process(child.id()),
-                body: Body::Process(child),
-            })
-        };
-        start.await.map_err(|failure| failure.to_string())
-    }
-
-    pub(in crate::agent) fn serve_if_child(agent: &Agent) {
-        if std::env::var_os(MARK).is_none() || !is_child() {
-            return;
-        }
-        // The parent hears of a failure through the channels, and reports it.
-        std::process::exit(block_on(serve(agent)).is_err().into());
-    }
-
-    async fn serve(agent: &Agent) -> Result<(), Error> {
-        // The parent's smaller settings are the ones that count.
-        let largest =
-            udi_channels::Config::new().capacity(1 << 30).max_in_flight(1 << 16).wait(udi_channels::Wait::Sleep);
-        let mut host = Options::new().config(largest).max_buffer(usize::MAX).parent::<HostServer>().await?;
-        let started = host.recv(|call| match call {
-            HostCall::Start { driver, path, id, attributes, data, reply } => {
-                let device = Child { id, attributes: attributes.into(), data: data.into(), mistake: None };
-                Some((agent.named(driver), Instance { path: path.into(), device, hotplug: Hotplug::default() }, reply))
-            }
-            _ => None,
-        });
-        let (driver, instance, reply) =
-            started.await?.ok_or(Error::Protocol("the agent did not begin by starting a driver"))?;
-        let management = host.channel().join(MANAGEMENT)?;
-        let driver = driver.ok_or("the child process has not registered it".to_owned());
-        let built = driver.and_then(|driver| driver.build(&instance, Ends(host, management), driver.wait));
-        reply.send(built.as_ref().map(drop).map_err(String::clone));
-        built.map_err(|_| Error::Closed)?.await
     }
 }

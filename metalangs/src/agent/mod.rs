@@ -8,9 +8,13 @@
 #![doc = include_str!("../../examples/agent.rs")]
 //! ```
 
+mod bindings;
 mod driver;
 mod hosting;
+mod hotplug;
 mod launch;
+#[cfg(target_os = "linux")]
+mod process;
 mod registration;
 mod report;
 mod supervisor;
@@ -19,7 +23,8 @@ mod tree;
 use std::sync::Arc;
 use std::time::Duration;
 
-pub use driver::{Child, Driver, Failure, Hotplug, Instance};
+pub use driver::{Child, Driver, Failure, Instance};
+pub use hotplug::Hotplug;
 pub use registration::{Placement, Registration};
 pub use report::{ChannelReport, Event, Fault, Node, State};
 pub use tree::Tree;
@@ -34,7 +39,7 @@ pub struct Agent {
     pool_threads: usize,
     observer: Option<Observer>,
     #[cfg(target_os = "linux")]
-    process: launch::ProcessSettings,
+    process: process::ProcessSettings,
 }
 
 impl Agent {
@@ -46,7 +51,7 @@ impl Agent {
             pool_threads: std::thread::available_parallelism().map_or(1, usize::from),
             observer: None,
             #[cfg(target_os = "linux")]
-            process: launch::ProcessSettings::default(),
+            process: process::ProcessSettings::default(),
         }
     }
 
@@ -79,7 +84,8 @@ impl Agent {
         self
     }
 
-    /// The limits and trust of the channels to child processes.
+    /// The limits and trust of the channels to child processes. To run them as another user, allow
+    /// that user here.
     #[cfg(target_os = "linux")]
     pub fn process_options(mut self, options: udi_channels::process::Options) -> Self {
         self.process.options = options;
@@ -93,7 +99,7 @@ impl Agent {
     /// child must not, such as binding a socket.
     pub fn serve_if_child(&self) {
         #[cfg(target_os = "linux")]
-        launch::serve_if_child(self);
+        process::serve_if_child(self);
     }
 
     /// Starts the driver named `root` on a thread of the agent's, and blocks until the tree below it

@@ -2,6 +2,7 @@
 
 use std::fmt;
 use std::panic::{AssertUnwindSafe, catch_unwind};
+use std::time::Duration;
 
 use udi_channels::{Config, Wait};
 
@@ -38,6 +39,8 @@ pub struct Registration {
     pub(super) config: Config,
     pub(super) wait: Wait,
     pub(super) restarts: u32,
+    pub(super) restart_decay: Duration,
+    pub(super) heartbeat: Option<Duration>,
     factory: Factory,
 }
 
@@ -54,6 +57,8 @@ impl Registration {
             config: Config::new(),
             wait: Wait::default(),
             restarts: 0,
+            restart_decay: Duration::from_secs(60),
+            heartbeat: None,
             factory,
         }
     }
@@ -81,8 +86,24 @@ impl Registration {
 
     /// How often each instance is started again after it fails: never, by default. Its children keep
     /// running and are bound anew. Once the limit is reached they are shut down.
+    ///
+    /// An instance that keeps failing within a second waits longer each time, up to 5 s.
     pub fn restarts(self, restarts: u32) -> Self {
         Self { restarts, ..self }
+    }
+
+    /// How long an instance must run for half of its restarts to count no longer: a minute.
+    /// With `Duration::MAX` they always count.
+    pub fn restart_decay(self, restart_decay: Duration) -> Self {
+        Self { restart_decay, ..self }
+    }
+
+    /// Has the agent ping each instance, twice in `limit`, and fail one that leaves a ping
+    /// unanswered for that long. It must be longer than the driver's slowest handler.
+    ///
+    /// By default there are no pings, so that an idle tree sleeps and a pause is no fault.
+    pub fn heartbeat(self, limit: Duration) -> Self {
+        Self { heartbeat: Some(limit), ..self }
     }
 
     pub(super) fn fits(&self, child: &Child) -> bool {

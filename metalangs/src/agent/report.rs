@@ -44,12 +44,12 @@ pub enum Event {
         /// Its process, if that is a child process.
         pid: Option<u32>,
     },
-    /// An instance has failed.
+    /// An instance has failed, or its binding to its parent has broken.
     #[non_exhaustive]
     Failed {
         /// Which, and how.
         fault: Fault,
-        /// Whether it will be started again.
+        /// Whether it will be started, or bound, again.
         restarts: bool,
     },
     /// An instance has been shut down and taken out of the tree.

@@ -2,7 +2,7 @@
 
 use std::collections::BTreeMap;
 use std::fmt;
-use std::sync::{Arc, Condvar, Mutex, PoisonError};
+use std::sync::{Arc, Condvar, Mutex, OnceLock, PoisonError};
 use std::time::{Duration, Instant};
 
 use udi_channels::runtime::block_on;
@@ -32,6 +32,8 @@ pub(super) struct Shared {
     pub(super) pool: Pool,
     /// The region in which they are tasks.
     pub(super) region: Local<()>,
+    /// Set once `Agent::start` no longer waits.
+    pub(super) has_settled: OnceLock<()>,
     records: Mutex<BTreeMap<Address, Record>>,
     changed: Condvar,
 }
@@ -109,12 +111,19 @@ impl Tree {
         if thread.local().is_finished() {
             return Err(Fault::new(root, "the agent's thread could not be started"));
         }
-        let (pool, records, changed) = Default::default();
-        let shared = Arc::new(Shared { agent, pool, region: thread.local().clone(), records, changed });
+        let shared = Arc::new(Shared {
+            agent,
+            pool: Pool::default(),
+            region: thread.local().clone(),
+            has_settled: OnceLock::new(),
+            records: Mutex::default(),
+            changed: Condvar::new(),
+        });
         let gone = supervisor::blank_node(root, Some(&driver), State::Failed(Fault::new(root, "its device is gone")));
         let supervised = supervisor::start(&shared, Vec::new(), root.into(), Some(driver), Child::default(), None);
         let tree = Self { shared, running: Some((supervised, thread)), gone };
         tree.wait_until(Duration::MAX, |root| root.iter().all(|node| node.state != State::Starting));
+        let _ = tree.shared.has_settled.set(());
         if let State::Failed(fault) = tree.snapshot().state { Err(fault) } else { Ok(tree) }
     }
 

@@ -6,7 +6,7 @@ use std::sync::{Arc, Mutex};
 use std::thread::ThreadId;
 use std::time::Duration;
 
-use udi_channels::{Buf, Local, LooseEnd, Pool, Sender, Status, metalanguage};
+use udi_channels::{Buf, Context, Local, LooseEnd, Pool, Region, Sender, Status, metalanguage};
 use udi_metalangs::agent::{Agent, Child, Driver, Event, Failure, Hotplug, Node, Placement, Registration, State, Tree};
 use udi_metalangs::management::{MgmtOp, ResourceLevel};
 
@@ -18,6 +18,8 @@ pub trait Upward {
     fn pid() -> u32;
     fn bounce(buf: Buf) -> Buf;
     fn crash() -> ();
+    #[op(context)]
+    fn hang_up() -> ();
 }
 
 /// What a driver does, in place of one step's work.
@@ -29,6 +31,12 @@ pub enum Trouble {
     Hang,
     /// Holds its thread while the world's gate is locked.
     Block,
+    /// Serves the child in a region of its own.
+    Delegate,
+    /// Waits for an answer from the parent.
+    CallParent,
+    CloseChannel,
+    DropChannel,
 }
 
 /// The latest instance of a driver in this process.
@@ -177,6 +185,10 @@ impl Probe {
     async fn slow_step(this: &Local<Self>, step: &str) -> Result<(), Status> {
         match this.with(|probe| probe.step(step)) {
             Some(Trouble::Hang) => std::future::pending().await,
+            Some(Trouble::CallParent) => {
+                let _ = this.with(|probe| probe.world.parent_of(&probe.name)).pid().await;
+                Ok(())
+            }
             Some(_) => Err(Status::BUSY),
             None => Ok(()),
         }
@@ -205,7 +217,11 @@ impl Driver for Probe {
                 {}
             });
         }
-        this.with(|probe| probe.step("bound"));
+        this.with(|probe| match probe.step("bound") {
+            Some(Trouble::CloseChannel) => probe.world.parent_of(&probe.name).as_ref().close(),
+            Some(Trouble::DropChannel) => probe.show(|seen| seen.parent = None),
+            _ => {}
+        });
         Ok(())
     }
 
@@ -214,10 +230,15 @@ impl Driver for Probe {
     }
 
     fn attach(&mut self, this: &Local<Self>, child_id: u32, child: LooseEnd) -> Result<(), Failure> {
-        if self.step(&format!("attach {child_id}")).is_some() {
-            return Err("it was told to refuse".into());
+        let child = child.typed::<UpwardServer>()?;
+        match self.step(&format!("attach {child_id}")) {
+            None => this.serve(child),
+            Some(Trouble::Delegate) => {
+                let deputy = Probe { world: self.world.clone(), name: "deputy".into(), children: Vec::new() };
+                Region::new(deputy).serve(child).spawn();
+            }
+            Some(_) => return Err("it was told to refuse".into()),
         }
-        this.serve(child.typed::<UpwardServer>()?);
         Ok(())
     }
 
@@ -240,11 +261,22 @@ impl Driver for Probe {
 
 impl UpwardHandler for Probe {
     fn pid(&mut self) -> u32 {
+        // Most tests compare the log, and are not about this.
+        if self.world.troubles.lock().unwrap().contains_key(&format!("{} pid", self.name)) {
+            self.step("pid");
+        }
         std::process::id()
     }
 
     fn bounce(&mut self, buf: Buf) -> Buf {
+        if buf.is_empty() {
+            self.step("bounce");
+        }
         buf
+    }
+
+    fn hang_up(&mut self, cx: &mut Context<Self, UpwardServer>) {
+        cx.channel().close();
     }
 
     fn crash(&mut self) {

@@ -1,14 +1,32 @@
 //! Starting an instance, and joining it to its parent.
 
+use std::time::Instant;
+
 use udi_channels::LooseEnd;
 use udi_channels::runtime::timeout;
 
+use super::pace::BackOff;
 use super::{Outcome, Supervisor};
 use crate::agent::hosting::{TO_CHILD, TO_PARENT};
 use crate::agent::launch::{Place, launch};
 use crate::agent::tree::Shared;
 use crate::agent::{Event, Failure, Registration, State};
 use crate::management::{AgentSender, MgmtOp, ResourceLevel, UsageCb};
+
+/// The instance's latest binding to its parent.
+pub(super) struct Binding {
+    pub(super) since: Instant,
+    /// False if the drivers were done with the channel by the end of the bind. To close it is no fault then.
+    pub(super) is_in_use: bool,
+    /// Over all that have broken.
+    pub(super) back_off: BackOff,
+}
+
+impl Binding {
+    pub(super) fn new() -> Self {
+        Self { since: Instant::now(), is_in_use: false, back_off: BackOff::default() }
+    }
+}
 
 impl Supervisor {
     /// Starts, binds and enumerates the instance.
@@ -38,7 +56,7 @@ impl Supervisor {
     }
 
     /// Gives false if that failed only because the parent has died, which is not this driver's fault.
-    pub(super) async fn bind(&self, driver: &Registration) -> Outcome<bool> {
+    pub(super) async fn bind(&mut self, driver: &Registration) -> Outcome<bool> {
         let (Some(parent), Some(instance)) = (&self.parent, &self.instance) else { return Ok(true) };
         let bind = async {
             // A channel to a process is spawned from the one that is there. If both sides are
@@ -49,17 +67,22 @@ impl Supervisor {
                 _ => LooseEnd::pair(driver.config).map(|(ours, theirs)| (Some(ours), Some(theirs)))?,
             };
             let watched = ours.as_ref().or(theirs.as_ref()).map(|end| (end.channel().monitor(), ours.is_none()));
-            self.edit(|record| record.parent = watched);
+            self.edit(|record| record.parent = watched.clone());
             parent
                 .host
                 .attach(self.device.id, theirs)
                 .await
                 .map_err(|error| format!("its parent did not attach it: {error}"))?;
-            Ok::<_, Failure>(instance.host.bind(ours).await?)
+            instance.host.bind(ours).await?;
+            Ok::<_, Failure>(watched.is_some_and(|(monitor, _)| monitor.__is_open()))
         };
         match self.step("to bind", bind).await {
             Err(_) if matches!(timeout(self.shared.agent.timeout, parent.host.ping()).await, Ok(Err(_))) => Ok(false),
-            bound => bound.map(|()| true),
+            bound => {
+                self.binding.is_in_use = bound?;
+                self.binding.since = Instant::now();
+                Ok(true)
+            }
         }
     }
 }

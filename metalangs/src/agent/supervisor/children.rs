@@ -5,8 +5,9 @@ use std::collections::BTreeMap;
 use futures_util::future::join_all;
 
 use super::{Order, Outcome, Parent, Supervisor, start};
+use crate::agent::hotplug::Change;
 use crate::agent::{Child, Fault};
-use crate::management::{AgentSender, EnumerateAck, EnumerateCb, EnumerateLevel, EnumerateResult, MgmtOp};
+use crate::management::{AgentSender, EnumerateCb, EnumerateLevel, MgmtOp};
 
 const MAX_CHILDREN: usize = 4096;
 const MAX_DEPTH: usize = 32;
@@ -16,7 +17,11 @@ impl Supervisor {
         let (mut found, mut level) = (BTreeMap::new(), EnumerateLevel::Start);
         loop {
             let ack = self.step("to enumerate", management.enumerate_req(EnumerateCb::default(), level)).await?;
-            let (EnumerateResult::Ok, child) = self.read(ack)? else { break };
+            let child = match Change::read(ack) {
+                Change::Added(child) => child,
+                Change::Failed(cause) => return Err(Fault::new(&self.path, cause)),
+                _ => break,
+            };
             if found.len() == MAX_CHILDREN || found.insert(child.id, child).is_some() {
                 return Err(Fault::new(&self.path, "reported a child id twice, or more than 4,096 children"));
             }
@@ -25,19 +30,6 @@ impl Supervisor {
         let gone: Vec<_> = self.children.extract_if(.., |id, known| found.get(id) != Some(&known.device)).collect();
         join_all(gone.into_iter().map(|(_, child)| child.remove())).await;
         found.into_values().try_for_each(|child| self.adopt(child))
-    }
-
-    pub(super) fn read(&self, ack: EnumerateAck) -> Outcome<(EnumerateResult, Child)> {
-        if ack.result == EnumerateResult::Failed {
-            return Err(Fault::new(
-                &self.path,
-                format!("failed to enumerate: {}", String::from_utf8_lossy(&ack.cb.child_data)),
-            ));
-        }
-        Ok((
-            ack.result,
-            Child { id: ack.cb.child_id, attributes: ack.cb.attr_list, data: ack.cb.child_data, mistake: None },
-        ))
     }
 
     /// Starts a child's supervisor, or has the one that it has bind to this life of the instance.

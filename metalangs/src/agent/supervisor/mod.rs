@@ -5,27 +5,34 @@
 
 mod binding;
 mod children;
+mod ending;
+mod health;
+mod pace;
 mod power;
+mod serving;
 
 use std::collections::BTreeMap;
 use std::fmt::Display;
 use std::sync::Arc;
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use futures_channel::{mpsc, oneshot};
-use futures_util::future::{BoxFuture, Either, join_all, select};
-use futures_util::{FutureExt, StreamExt};
-use udi_channels::Error;
-use udi_channels::runtime::{sleep, timeout};
+use futures_util::StreamExt;
+use futures_util::future::BoxFuture;
+use udi_channels::runtime::timeout;
 
+use self::binding::Binding;
+use self::pace::{Allowance, BackOff};
 use super::hosting::HostSender;
 use super::launch::{Launched, Place};
 use super::tree::{Address, Record, Shared};
 use super::{Child, Event, Fault, Node, Registration, State};
-use crate::management::{AgentSender, EnumerateCb, EnumerateLevel, EnumerateResult, MgmtCb, MgmtOp};
+use crate::management::MgmtOp;
 
-/// The pause before starting an instance again that did not even come up the last time.
-const BACK_OFF: Duration = Duration::from_millis(20);
+/// The least pause before starting an instance again that did not even come up the last time.
+const PAUSE_AFTER_BAD_START: Duration = Duration::from_millis(20);
+/// The longest pause while `Agent::start` waits for the outcome.
+const PAUSE_WHILE_SETTLING: Duration = Duration::from_millis(50);
 
 type Outcome<T = ()> = Result<T, Fault>;
 
@@ -40,6 +47,8 @@ pub(super) struct Parent {
 
 enum Order {
     Rebind(Parent),
+    /// The parent's end of the binding may have failed.
+    CheckBinding,
     Manage(MgmtOp, oneshot::Sender<Outcome>),
     Remove(oneshot::Sender<Outcome>),
     /// The only one that comes from below: this child has removed itself.
@@ -94,7 +103,6 @@ pub(super) fn start(
     let node = blank_node(&path, driver.as_deref(), if driver.is_some() { State::Starting } else { State::NoDriver });
     shared.edit(|records| drop(records.insert(address.clone(), Record { node, management: None, parent: None })));
     let (handle, orders) = mpsc::unbounded();
-    let (children, instance) = Default::default();
     let supervisor = Supervisor {
         shared: shared.clone(),
         address,
@@ -105,8 +113,11 @@ pub(super) fn start(
         orders,
         held: None,
         departures: mpsc::unbounded(),
-        children,
-        instance,
+        children: BTreeMap::new(),
+        instance: None,
+        binding: Binding::new(),
+        allowance: Allowance::default(),
+        back_off: BackOff::default(),
         is_suspended: false,
     };
     shared.region.spawn(supervisor.run());
@@ -126,33 +137,32 @@ struct Supervisor {
     departures: (mpsc::UnboundedSender<u32>, mpsc::UnboundedReceiver<u32>),
     children: BTreeMap<u32, Supervised>,
     instance: Option<Launched>,
+    binding: Binding,
+    allowance: Allowance,
+    back_off: BackOff,
     is_suspended: bool,
 }
 
 /// Why an instance's life ends in good order: who asked, if anyone.
 type Removal = Option<oneshot::Sender<Outcome>>;
 
+/// What comes after one life of an instance.
+enum Life {
+    Removed(Removal),
+    Restarting,
+    /// It stays down, until it is removed or its parent is restarted.
+    Failed,
+}
+
 impl Supervisor {
     fn run(mut self) -> BoxFuture<'static, ()> {
         Box::pin(async move {
-            let mut restarts = 0;
             let asker = loop {
                 if let Some(driver) = self.driver.clone() {
-                    let brought_up = self.bring_up(&driver).await;
-                    let has_lived = brought_up.is_ok();
-                    let fault = match async { self.serve(&driver, brought_up?).await }.await {
-                        Ok(asker) => break asker,
-                        Err(fault) => fault,
-                    };
-                    let again = restarts < driver.restarts;
-                    restarts += u32::from(again);
-                    self.edit(|record| (record.node.state, record.node.restarts) = (State::Starting, restarts));
-                    self.bury(fault, again).await;
-                    if again {
-                        sleep(if has_lived { Duration::ZERO } else { BACK_OFF }).await;
-                    }
-                    if again && self.orders_allow_restart() {
-                        continue;
+                    match self.live(&driver).await {
+                        Life::Removed(asker) => break asker,
+                        Life::Restarting => continue,
+                        Life::Failed => {}
                     }
                 }
                 if !self.await_parent().await {
@@ -171,11 +181,33 @@ impl Supervisor {
         })
     }
 
-    async fn next_order(&mut self) -> Option<Order> {
-        if self.held.is_some() {
-            return self.held.take();
+    async fn live(&mut self, driver: &Registration) -> Life {
+        let (fault, lasted) = match self.bring_up(driver).await {
+            Err(fault) => (fault, None),
+            Ok(management) => {
+                let since = Instant::now();
+                match self.serve(driver, management).await {
+                    Ok(asker) => return Life::Removed(asker),
+                    Err(fault) => (fault, Some(since.elapsed())),
+                }
+            }
+        };
+        self.back_off.fail(lasted.unwrap_or_default());
+        self.allowance.decay(lasted.unwrap_or_default(), driver.restart_decay);
+        let restarts = self.allowance.take(driver.restarts);
+        self.edit(|record| {
+            record.node.state = State::Starting;
+            record.node.restarts = record.node.restarts.saturating_add(restarts.into());
+        });
+        self.end_failed(fault, restarts).await;
+        let mut pause = self.back_off.pause();
+        if lasted.is_none() {
+            pause = pause.max(PAUSE_AFTER_BAD_START);
         }
-        select(self.orders.next(), self.departures.1.next().map(|id| id.map(Order::Release))).await.factor_first().0
+        if self.shared.has_settled.get().is_none() {
+            pause = pause.min(PAUSE_WHILE_SETTLING);
+        }
+        if restarts && self.pause(pause).await { Life::Restarting } else { Life::Failed }
     }
 
     /// Obeys an order while the instance is not bound. An order to remove it is held for later.
@@ -184,7 +216,7 @@ impl Supervisor {
         match order {
             Order::Rebind(parent) => return self.parent.replace(parent).is_some(),
             Order::Remove(_) => self.held = Some(order),
-            Order::Release(_) => {}
+            Order::Release(_) | Order::CheckBinding => {}
             Order::Manage(op, asker) => {
                 self.is_suspended = op == MgmtOp::Suspend;
                 self.children.values().for_each(|child| drop(child.ask(|done| Order::Manage(op, done))));
@@ -194,14 +226,11 @@ impl Supervisor {
         false
     }
 
-    /// Takes the orders that have come, so that endless restarts cannot put off a removal.
-    fn orders_allow_restart(&mut self) -> bool {
-        while self.held.is_none()
-            && let Some(Some(order)) = self.orders.next().now_or_never()
-        {
-            self.note(order);
-        }
-        self.held.is_none()
+    /// Takes orders for `pause`, and those that have come already. Gives false, at once, if the
+    /// instance is to be removed.
+    async fn pause(&mut self, pause: Duration) -> bool {
+        let removal = async { while self.await_parent().await {} };
+        timeout(pause, removal).await.is_err()
     }
 
     /// Waits for the parent's next life. Gives false if the instance is to be removed instead.
@@ -231,86 +260,5 @@ impl Supervisor {
             Ok(done) => done.map_err(|error| Fault::new(&self.path, format!("failed {doing}: {error}"))),
             Err(_) => Err(Fault::new(&self.path, format!("gave no answer within {limit:?} {doing}"))),
         }
-    }
-
-    /// Follows the instance's changes and the parent's orders. The standing request for the next
-    /// change also tells of the instance's death.
-    async fn serve(&mut self, driver: &Registration, management: AgentSender) -> Outcome<Removal> {
-        loop {
-            let mut change = management.enumerate_req(EnumerateCb::default(), EnumerateLevel::New);
-            let ack = loop {
-                let order = match select(std::pin::pin!(self.next_order()), &mut change).await {
-                    Either::Left((order, _)) => order,
-                    Either::Right((ack, _)) => break ack,
-                };
-                match order {
-                    None => return Ok(None),
-                    Some(Order::Remove(asker)) => return Ok(Some(asker)),
-                    Some(Order::Manage(op, asker)) => {
-                        let managed = self.manage(&management, op).await;
-                        let _ = asker.send(managed.clone().flatten());
-                        drop(managed?);
-                    }
-                    // Its id may have passed to a new child by now.
-                    Some(Order::Release(id)) => {
-                        if self.children.get(&id).is_some_and(|child| child.orders.is_closed()) {
-                            self.unplug(&management, id).await?;
-                        }
-                    }
-                    Some(Order::Rebind(parent)) => {
-                        self.parent = Some(parent);
-                        self.bind(driver).await?;
-                    }
-                }
-            };
-            match self.read(ack.map_err(|error: Error| Fault::new(&self.path, format!("died: {error}")))?)? {
-                (EnumerateResult::RemovedSelf, _) => return Ok(None),
-                (EnumerateResult::Removed, child) => self.unplug(&management, child.id).await?,
-                (EnumerateResult::Ok, child) => {
-                    self.unplug(&management, child.id).await?;
-                    self.adopt(child)?;
-                }
-                _ => self.enumerate(&management).await?,
-            }
-        }
-    }
-
-    /// Ends an instance that has failed. If that is for good, its children go too.
-    async fn bury(&mut self, fault: Fault, restarts: bool) {
-        self.shared.emit(&Event::Failed { fault: fault.clone(), restarts });
-        if let Some(instance) = self.instance.take() {
-            // One that has just failed to answer in time is unlikely to end in time.
-            instance.end(self.shared.agent.timeout.min(Duration::from_millis(250))).await;
-        }
-        if !restarts {
-            join_all(std::mem::take(&mut self.children).into_values().map(Supervised::remove)).await;
-            self.edit(|record| (record.node.state, record.node.pid) = (State::Failed(fault), None));
-        }
-    }
-
-    /// Removes the children, and then unbinds and cleans up the instance.
-    async fn shut_down(&mut self) -> Outcome {
-        self.set_state(State::Stopping);
-        let (ids, children): (Vec<_>, Vec<_>) = std::mem::take(&mut self.children).into_iter().unzip();
-        let below: Outcome = join_all(children.into_iter().map(Supervised::remove)).await.into_iter().collect();
-        let Some(instance) = self.instance.take() else { return below };
-        let management = instance.management.sender();
-        let mut own = async {
-            for id in ids {
-                self.release(&management, id).await?;
-            }
-            if self.parent.is_some() {
-                self.tell(&management, MgmtOp::Unbind).await??;
-            }
-            self.step("to clean up", management.final_cleanup_req(MgmtCb)).await.map(drop)
-        }
-        .await;
-        if !instance.end(if own.is_ok() { self.shared.agent.timeout } else { Duration::from_millis(250) }).await {
-            own = own.and(Err(Fault::new(&self.path, "did not end, so its thread is left behind")));
-        }
-        if let Err(fault) = &own {
-            self.shared.emit(&Event::Failed { fault: fault.clone(), restarts: false });
-        }
-        below.and(own)
     }
 }
