@@ -32,12 +32,12 @@ impl Abi {
         Self { pointer, align64, big_endian }
     }
 
-    /// Looks up `x86_64`, `aarch64`, `i686`, `powerpc`, `s390x` or `host`.
+    /// Looks up `x86_64` (`amd64`), `aarch64` (`arm64`), `i686` (`i386`), `powerpc` (`ppc`), `s390x` or `host`.
     pub fn from_name(name: &str) -> Option<Self> {
         Some(match name {
-            "x86_64" | "aarch64" => Self::X86_64,
-            "i686" => Self::I686,
-            "powerpc" => Self::POWERPC,
+            "x86_64" | "amd64" | "aarch64" | "arm64" => Self::X86_64,
+            "i686" | "i386" => Self::I686,
+            "powerpc" | "ppc" => Self::POWERPC,
             "s390x" => Self::S390X,
             "host" => Self::HOST,
             _ => return None,

@@ -18,10 +18,20 @@ use crate::keeper::Keeper;
 pub struct FileDisk {
     file: Option<File>,
     size: u64,
+    /// The kernel reports a failure to write back only once, and the data is lost for good.
+    flush_failure: Option<Status>,
 }
 
 impl FileDisk {
-    fn transfer(&self, cb: &mut XferCb) -> Result<(), Status> {
+    fn transfer(&mut self, cb: &mut XferCb) -> Result<(), Status> {
+        if cb.op != block::FLUSH {
+            return self.carry_out(cb);
+        }
+        self.flush_failure = self.flush_failure.or_else(|| self.carry_out(cb).err());
+        self.flush_failure.map_or(Ok(()), Err)
+    }
+
+    fn carry_out(&self, cb: &mut XferCb) -> Result<(), Status> {
         let file = self.file.as_ref().ok_or(Status::INVALID_STATE)?;
         let done = match (cb.op, Extent::of(cb)) {
             (block::FLUSH, _) => file.sync_data(),
@@ -58,7 +68,7 @@ impl Driver for FileDisk {
         let mut file = Keeper::borrow(parent).await?;
         // A block device's metadata gives no length.
         let size = file.seek(SeekFrom::End(0))?;
-        this.with(|disk| *disk = Self { file: Some(file), size });
+        this.with(|disk| *disk = Self { file: Some(file), size, ..*disk });
         Ok(())
     }
 
@@ -87,5 +97,24 @@ impl gio::ProviderHandler for FileDisk {
             Ok(()) => reply.xfer_ack(cb),
             Err(status) => reply.xfer_nak(cb, status),
         }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_flush_that_has_failed_keeps_failing() {
+        let mut disk = FileDisk::default();
+        let mut flush = |file: File| {
+            disk.file = Some(file);
+            disk.transfer(&mut XferCb { op: block::FLUSH, ..XferCb::default() })
+        };
+        let memory = || File::from(rustix::fs::memfd_create("disk", rustix::fs::MemfdFlags::CLOEXEC).unwrap());
+        let pipe = File::from(std::os::fd::OwnedFd::from(io::pipe().unwrap().1));
+        assert_eq!(flush(memory()), Ok(()));
+        assert_eq!(flush(pipe), Err(Status::HW_PROBLEM));
+        assert_eq!(flush(memory()), Err(Status::HW_PROBLEM));
     }
 }

@@ -2,16 +2,32 @@
 //!
 //! It refuses transfers beyond the device's end and passes the rest on, buffers by handle. If its
 //! parent dies, it keeps the transfers that come back and issues them again once it is rebound.
+//!
+//! One of those may be what killed the parent. So they go one at a time, with nothing beside them,
+//! and one that is alone with the parent at several deaths fails.
 
+use std::collections::VecDeque;
 use std::mem::take;
 
-use udi_channels::{CallError, Context, Local, LooseEnd, Sender, Status};
+use udi_channels::{CallError, Context, Event, Local, LooseEnd, Sender, Status};
 use udi_metalangs::agent::{Child, Driver, Failure};
-use udi_metalangs::gio::{self, BindCb, BindReply, UnbindReply, XferCb, XferReply};
+use udi_metalangs::gio::{self, BindCb, BindReply, UnbindReply, XferAck, XferCb, XferNak, XferReply};
 
-use crate::block::Extent;
+use crate::block::{Extent, FLUSH};
 
-type Transfer = (XferCb, XferReply);
+/// A transfer fails when it has seen this many parents die. It was alone with all but the first.
+const MOST_DEATHS: u32 = 5;
+
+struct Transfer {
+    cb: XferCb,
+    debt: Debt,
+}
+
+/// What stays here while a transfer is with the parent.
+struct Debt {
+    reply: XferReply,
+    deaths: u32,
+}
 
 /// The filter's state.
 #[derive(Default)]
@@ -20,37 +36,80 @@ pub struct Filter {
     /// What the parent said when it was last bound.
     device: (BindCb, u64),
     /// Transfers to pass on. If there are any, a task is on its way or the parent is dead.
-    queue: Vec<Transfer>,
+    queue: VecDeque<Transfer>,
+    /// Transfers that a dead parent has left. They go before the queue.
+    suspects: VecDeque<Transfer>,
+    /// Whether one of them is with the parent.
+    is_trying_suspect: bool,
+    /// Writes were lost then, which a parent that has been restarted no longer knows.
+    flush_failure: Option<Status>,
+}
+
+/// Transfers that go to the parent together.
+struct Round {
+    parent: Sender<gio::Client>,
+    transfers: VecDeque<Transfer>,
 }
 
 impl Filter {
-    fn submit(&mut self, this: &Local<Self>, transfer: Transfer) {
-        self.queue.push(transfer);
-        if self.queue.len() == 1 {
-            this.spawn(forward(this.clone()));
+    fn next_round(&mut self) -> Option<Round> {
+        let Some(parent) = &self.parent else {
+            for Transfer { cb, debt } in self.suspects.drain(..).chain(self.queue.drain(..)) {
+                debt.reply.xfer_nak(cb, Status::PARENT_DRV_ERROR);
+            }
+            return None;
+        };
+        if self.is_trying_suspect || parent.as_ref().is_closed() {
+            return None;
+        }
+        let suspect = self.suspects.pop_front();
+        self.is_trying_suspect = suspect.is_some();
+        let transfers = suspect.map_or_else(|| take(&mut self.queue), |suspect| [suspect].into());
+        (!transfers.is_empty()).then(|| Round { parent: parent.clone(), transfers })
+    }
+
+    /// Answers a transfer, or keeps it for the parent's next life.
+    fn settle(&mut self, debt: Debt, answer: Result<XferAck, CallError<XferNak>>, has_parent_gone: bool) {
+        let Debt { reply, deaths } = debt;
+        match answer {
+            Ok(XferAck { cb, .. }) => match self.flush_failure.filter(|_| cb.op == FLUSH) {
+                Some(status) => reply.xfer_nak(cb, status),
+                None => reply.xfer_ack(cb),
+            },
+            Err(CallError::Exception(XferNak { cb, status, .. }))
+                if has_parent_gone && status == Status::TERMINATED =>
+            {
+                let deaths = deaths + 1;
+                if deaths == MOST_DEATHS {
+                    return reply.xfer_nak(cb, Status::PARENT_DRV_ERROR);
+                }
+                // One that has been tried alone keeps its place.
+                let place = if deaths == 1 { self.suspects.len() } else { 0 };
+                self.suspects.insert(place, Transfer { cb, debt: Debt { reply, deaths } });
+            }
+            Err(CallError::Exception(XferNak { cb, status, .. })) => {
+                if cb.op == FLUSH {
+                    self.flush_failure.get_or_insert(status);
+                }
+                reply.xfer_nak(cb, status);
+            }
+            Err(CallError::Channel(_)) => reply.xfer_nak(XferCb::default(), Status::PARENT_DRV_ERROR),
         }
     }
 }
 
-/// Passes on all that is queued. The transfers share one task, and wake the parent once.
+/// Passes on all that waits. The transfers of a round share one task, and wake the parent once.
 async fn forward(this: Local<Filter>) {
-    let parent = this.with(|filter| filter.parent.clone());
-    if parent.as_ref().is_some_and(|parent| parent.as_ref().is_closed()) {
-        return;
-    }
-    let transfers = this.with(|filter| take(&mut filter.queue)).into_iter();
-    let Some(parent) = parent else {
-        return transfers.for_each(|(cb, reply)| reply.xfer_nak(cb, Status::PARENT_DRV_ERROR));
-    };
-    let calls: Vec<_> = parent.as_ref().batch(|| transfers.map(|(cb, reply)| (parent.xfer_req(cb), reply)).collect());
-    for (call, reply) in calls {
-        match call.await {
-            Ok(ack) => reply.xfer_ack(ack.cb),
-            Err(CallError::Exception(nak)) if nak.status == Status::TERMINATED && parent.as_ref().is_closed() => {
-                this.with(|filter| filter.submit(&this, (nak.cb, reply)));
-            }
-            Err(CallError::Exception(nak)) => reply.xfer_nak(nak.cb, nak.status),
-            Err(CallError::Channel(_)) => reply.xfer_nak(XferCb::default(), Status::PARENT_DRV_ERROR),
+    while let Some(Round { parent, transfers }) = this.with(Filter::next_round) {
+        let issue = |Transfer { cb, debt }| (parent.xfer_req(cb), debt);
+        let calls: Vec<_> = parent.as_ref().batch(|| transfers.into_iter().map(issue).collect());
+        for (call, debt) in calls {
+            let answer = call.await;
+            let has_parent_gone = answer.is_err() && parent.as_ref().is_closed();
+            this.with(|filter| {
+                filter.is_trying_suspect &= debt.deaths == 0;
+                filter.settle(debt, answer, has_parent_gone);
+            });
         }
     }
 }
@@ -101,6 +160,20 @@ impl gio::ProviderHandler for Filter {
         if Extent::of(&cb).is_some_and(|extent| !extent.fits(self.device.1)) {
             return reply.xfer_nak(cb, Status::MISTAKEN_IDENTITY);
         }
-        self.submit(cx.local(), (cb, reply));
+        self.queue.push_back(Transfer { cb, debt: Debt { reply, deaths: 0 } });
+        if self.queue.len() == 1 {
+            cx.spawn(forward(cx.local().clone()));
+        }
+    }
+
+    /// A transfer that nobody wants is not worth another death.
+    fn channel_event(&mut self, _: &mut Context<Self, gio::Provider>, event: Event) {
+        let Event::Aborted(request) = event else { return };
+        for waiting in [&mut self.suspects, &mut self.queue] {
+            let place = waiting.iter().position(|transfer| transfer.debt.reply.id() == request);
+            if let Some(Transfer { cb, debt }) = place.and_then(|place| waiting.remove(place)) {
+                debt.reply.xfer_nak(cb, Status::ABORTED);
+            }
+        }
     }
 }

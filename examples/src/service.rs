@@ -2,13 +2,13 @@
 
 use std::fmt::Display;
 use std::io::{self, Write};
-use std::sync::mpsc;
+use std::sync::{Arc, mpsc};
 
-use signal_hook::consts::{SIGINT, SIGTERM};
+use signal_hook::consts::{SIGINT, SIGTERM, SIGXFSZ};
 use signal_hook::iterator::Signals;
 use udi_metalangs::agent::{Agent, Event, Failure};
 
-/// How often a driver in a child process is started again before the service gives up.
+/// How often a driver in a child process is started again before the service gives up. The count decays.
 pub const RESTARTS: u32 = 1000;
 
 /// Prints a line. Unlike `println!`, it lets the service go on once nobody reads its output.
@@ -22,12 +22,18 @@ pub fn warn(line: impl Display) {
 }
 
 /// Starts the tree, prints `ready`, and on `SIGINT` or `SIGTERM` prints the tree and shuts it down.
-/// Each start of a driver in a child process prints `NAME driver pid N`.
+/// Each start of a driver in a child process prints `NAME driver pid N`. In that process, this runs
+/// the driver.
 ///
 /// # Errors
 /// A driver has failed for good, has lost its device, or did not shut down in order.
 pub fn run(agent: Agent, root: &str, ready: impl Display) -> Result<(), Failure> {
+    // A service manager signals every process. A child catches that here and never acts on it, so
+    // that it is shut down in its turn.
     let mut signals = Signals::new([SIGINT, SIGTERM])?;
+    agent.serve_if_child();
+    // A write beyond `ulimit -f` then fails, where it would have ended the whole service.
+    signal_hook::flag::register(SIGXFSZ, Arc::default())?;
     let (waiting, (losses, lost)) = (signals.handle(), mpsc::channel());
     let observer = move |event: &Event| {
         let loss = match event {

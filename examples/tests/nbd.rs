@@ -8,37 +8,12 @@ use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering::Relaxed};
 use std::time::Duration;
 
 use nbd_support::client::{Client, DISCONNECT, FLUSH, FUA, NO_HOLE, READ, TRIM, WRITE, WRITE_ZEROES};
-use nbd_support::{Scratch, Server, eventually, has_ended, signal};
-use rustix::process::Signal;
+use nbd_support::{SIZE, Scratch, eventually, has_ended, on_every_stack, pattern, with_image};
 
 const MIB: usize = 1 << 20;
-const SIZE: u64 = 64 << 20;
 const EINVAL: u64 = 22;
 const ENOSPC: u64 = 28;
 const ERROR: u64 = 1 << 31;
-
-/// Bytes that differ with the seed and, to a period of 4,099, with their place.
-fn pattern(seed: u64, len: usize) -> Vec<u8> {
-    let step = |state: &u64| Some(state.wrapping_mul(6_364_136_223_846_793_005).wrapping_add(1));
-    let period: Vec<u8> = std::iter::successors(Some(seed), step).skip(2).take(4099).map(|n| (n >> 56) as u8).collect();
-    let mut bytes = period.repeat(len.div_ceil(period.len()));
-    bytes.truncate(len);
-    bytes
-}
-
-fn with_image() -> Scratch {
-    let scratch = Scratch::new();
-    std::fs::File::create(scratch.0.join("image")).unwrap().set_len(SIZE).unwrap();
-    scratch
-}
-
-fn on_every_stack(test: impl Fn(&Scratch, Server)) {
-    for arguments in ["--size 64M", "--size 64M --isolate", "--file image", "--file image --isolate"] {
-        println!("nbd {arguments}");
-        let scratch = with_image();
-        test(&scratch, scratch.serve(arguments));
-    }
-}
 
 #[test]
 fn options_describe_the_export() {
@@ -266,20 +241,6 @@ fn killing_the_disk_driver_under_load_loses_nothing() {
 }
 
 #[test]
-fn a_signal_stops_it_cleanly_with_requests_in_flight() {
-    for stop in [Signal::INT, Signal::TERM] {
-        on_every_stack(|scratch, mut server| {
-            let mut client = Client::open(scratch);
-            (0..100).for_each(|cookie| client.send(READ, cookie, 0, MIB));
-            signal(server.pid(), stop);
-            assert!(server.exit().success());
-            assert!(server.line().starts_with("store: running"));
-            assert!(!scratch.socket().exists() && server.disk.is_none_or(has_ended));
-        });
-    }
-}
-
-#[test]
 fn no_thread_runs_when_it_is_idle() {
     on_every_stack(|scratch, server| {
         let mut client = Client::open(scratch);
@@ -323,8 +284,12 @@ fn bad_arguments_name_their_cause() {
         ("", "--size <SIZE>|--file <IMAGE>"),
         ("--size 1M --file image", "cannot be used with"),
         ("--size 0", "at least one byte"),
-        ("--size 1.5G", "whole number"),
-        ("--size G", "whole number"),
+        ("--size 1.5", "whole bytes"),
+        ("--size G", "expected a number"),
+        ("--size 1.2.3G", "expected a number"),
+        ("--size 1Gi7", "expected a number"),
+        ("--size 1M --isolate --heartbeat 0", "above 0"),
+        ("--size 1M --heartbeat 1", "--isolate"),
         ("--size 99999999T", "smaller than"),
         ("--file missing --isolate", "cannot serve missing: No such file"),
         ("--file empty", "it is empty"),

@@ -1,6 +1,6 @@
 //! The main program and `inspect`, run as a user runs them.
 
-use std::process::Command;
+use std::process::{Command, Stdio};
 
 /// Gives what the program printed: on standard output if it succeeded, and otherwise on standard error.
 fn run(program: &str, arguments: &[&str]) -> Result<String, String> {
@@ -57,6 +57,37 @@ fn a_file_that_cannot_be_read_or_written_gets_a_plain_message() {
 }
 
 #[test]
+fn the_copy_is_saved_though_nobody_reads_the_report() {
+    let out = format!("{}/unread-{}", env!("CARGO_TARGET_TMPDIR"), std::process::id());
+    let (reader, writer) = std::io::pipe().unwrap();
+    drop(reader);
+    assert!(Command::new(UDI).args(["Cargo.toml", "--out", &out]).stdout(writer).status().unwrap().success());
+    assert_eq!(std::fs::read(&out).unwrap(), std::fs::read("Cargo.toml").unwrap());
+    std::fs::remove_file(out).unwrap();
+}
+
+#[test]
+fn a_dash_is_standard_input_or_output() {
+    let transport = if cfg!(target_os = "linux") { "process" } else { "thread" };
+    let input = Stdio::from(std::fs::File::open("Cargo.toml").unwrap());
+    let output = Command::new(UDI).args(["-", "--out", "-", "--transport", transport]).stdin(input).output().unwrap();
+    assert_eq!(output.stdout, std::fs::read("Cargo.toml").unwrap());
+    assert!(output.status.success() && String::from_utf8(output.stderr).unwrap().contains("found equal"));
+}
+
+#[test]
+fn inspect_takes_a_layout_as_people_write_it() {
+    let layout = |arguments: &[&str]| run(INSPECT, &[&["layout"], arguments].concat()).unwrap();
+    let expected = layout(&["5,42,224,0"]);
+    for codes in ["5 42 224 0", "0x05, 0x2A, 0Xe0, 0,", "UDI_DL_UBIT32_T,UDI_DL_INLINE_UNTYPED,\n\t224, UDI_DL_END"] {
+        assert_eq!(layout(&[codes]), expected, "{codes}");
+    }
+    for (alias, name) in [("amd64", "x86_64"), ("arm64", "aarch64"), ("ppc", "powerpc"), ("i386", "i686")] {
+        assert_eq!(layout(&["1", "42", "224", "0", "--abi", alias]), layout(&["--abi", name, "1,42,224,0"]));
+    }
+}
+
+#[test]
 fn inspect_prints_a_layout_or_what_is_wrong_with_it() {
     let layout = |abi, codes| run(INSPECT, &["layout", "--abi", abi, codes]);
     assert_eq!(layout("powerpc", "5,42,44,1,0").unwrap(), "{\"size\":16,\"align\":4,\"offsets\":[0,4,8,12]}\n");
@@ -65,6 +96,8 @@ fn inspect_prints_a_layout_or_what_is_wrong_with_it() {
         ("s390x", "5,99,0", "position 1: unknown code"),
         ("s390x", "5,1", "position 2"),
         ("s390x", "5,-1,0", "position 1"),
+        ("s390x", "5,,0", "position 1"),
+        ("s390x", "5 UDI_DL_WHAT 0", "position 1"),
         ("vax", "0", "unknown ABI"),
     ] {
         assert!(layout(abi, codes).unwrap_err().contains(cause));

@@ -11,6 +11,7 @@ use std::os::fd::{AsFd, OwnedFd};
 use std::sync::{Arc, OnceLock, Weak};
 use std::task::{Poll, Waker};
 
+use rustix::io::Errno;
 use rustix::pipe::{PipeFlags, pipe_with};
 use slab::Slab;
 
@@ -24,6 +25,7 @@ use crate::error::Error;
 use crate::ring::returns::{LEASES, Returns};
 use crate::runtime::{Interest, run_inline};
 use crate::sys::Ordering::Relaxed;
+use crate::sys::limits::are_descriptors_scarce;
 use crate::sys::memfd::sealed_copy;
 use crate::sys::{AtomicBool, Mutex, acquire_dropped_clones, unique};
 
@@ -212,6 +214,10 @@ impl Exports {
         let shared = shared.ok_or(Error::Invalid("the pool has been forwarded too often"))?;
         let new_pipe = || pipe_with(PipeFlags::CLOEXEC | PipeFlags::NONBLOCK).map_err(io::Error::from);
         let (read, write) = (!self.peer.copies).then(new_pipe).transpose()?.unzip();
+        // A copy is slower than a loan, but leaves the descriptors to work that cannot do without them.
+        if read.as_ref().is_some_and(|read| are_descriptors_scarce(read.as_fd())) {
+            return Err(io::Error::from(Errno::MFILE).into());
+        }
         let descriptors = [&shared.file].into_iter().chain(&shared.liveness_pipes).chain(&write);
         let descriptors: Vec<_> = descriptors.map(AsFd::as_fd).collect();
         self.socket.pass(&descriptors)?;

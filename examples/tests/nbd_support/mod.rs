@@ -1,8 +1,10 @@
 //! The `nbd` program as a child process, and a small client for it.
+#![allow(dead_code, reason = "each test binary uses a part")]
 
 pub mod client;
 
 use std::io::{BufRead, BufReader};
+use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
 use std::process::{Child, Command, ExitStatus, Stdio};
 use std::sync::atomic::{AtomicU32, Ordering::Relaxed};
@@ -42,14 +44,26 @@ impl Scratch {
         self.0.join("socket")
     }
 
-    fn command(&self, arguments: &str) -> Command {
-        let mut command = Command::new(env!("CARGO_BIN_EXE_nbd"));
+    /// `setup` is a line for the shell that becomes the server.
+    fn command(&self, setup: &str, arguments: &str) -> Command {
+        let mut command = Command::new("sh");
+        command.args(["-c", &format!("{setup} && exec \"$@\""), "sh", env!("CARGO_BIN_EXE_nbd")]);
         command.current_dir(&self.0).args(["--socket", "socket"]).args(arguments.split_whitespace());
         command
     }
 
+    /// What the latest server has printed on standard error.
+    pub fn warnings(&self) -> String {
+        std::fs::read_to_string(self.0.join("warnings")).unwrap()
+    }
+
     pub fn serve(&self, arguments: &str) -> Server {
-        let mut process = self.command(arguments).stdout(Stdio::piped()).stderr(Stdio::null()).spawn().unwrap();
+        self.serve_after("true", arguments)
+    }
+
+    pub fn serve_after(&self, setup: &str, arguments: &str) -> Server {
+        let warnings = std::fs::File::create(self.0.join("warnings")).unwrap();
+        let mut process = self.command(setup, arguments).stdout(Stdio::piped()).stderr(warnings).spawn().unwrap();
         let (output, (sender, lines)) = (BufReader::new(process.stdout.take().unwrap()), mpsc::channel());
         std::thread::spawn(move || output.lines().map_while(Result::ok).try_for_each(|line| sender.send(line)));
         let mut server = Server { process, lines, disk: None };
@@ -62,7 +76,7 @@ impl Scratch {
 
     /// The message of a server that must fail to start.
     pub fn refusal(&self, arguments: &str) -> String {
-        let mut process = self.command(arguments).stdout(Stdio::null()).stderr(Stdio::piped()).spawn().unwrap();
+        let mut process = self.command("true", arguments).stdout(Stdio::null()).stderr(Stdio::piped()).spawn().unwrap();
         let errors = process.stderr.take().unwrap();
         let code = Server { process, lines: mpsc::channel().1, disk: None }.exit().code();
         assert!(matches!(code, Some(1 | 2)), "{arguments}: {code:?}");
@@ -93,7 +107,7 @@ impl Server {
         self.lines.recv_timeout(PATIENCE).unwrap()
     }
 
-    fn await_disk(&mut self) {
+    pub fn await_disk(&mut self) {
         self.disk = Some(self.line().strip_prefix("disk driver pid ").unwrap().parse().unwrap());
     }
 
@@ -110,6 +124,13 @@ impl Server {
 
     pub fn descriptors(&self) -> usize {
         std::fs::read_dir(format!("/proc/{}/fd", self.pid())).unwrap().count()
+    }
+
+    /// The bytes that are committed in its memfds.
+    pub fn shared_memory(&self) -> u64 {
+        let links = std::fs::read_dir(format!("/proc/{}/fd", self.pid())).unwrap().flatten().map(|fd| fd.path());
+        let memfds = links.filter(|link| link.read_link().is_ok_and(|to| to.to_string_lossy().contains("memfd")));
+        memfds.filter_map(|link| Some(link.metadata().ok()?.blocks() * 512)).sum()
     }
 
     /// The scheduler's counts for each thread. Any time on a processor changes them.
@@ -131,4 +152,30 @@ impl Drop for Server {
 /// Whether a process has ended, reaped or not.
 pub fn has_ended(pid: u32) -> bool {
     std::fs::read_to_string(Path::new("/proc").join(format!("{pid}/stat"))).map_or(true, |stat| stat.contains(") Z "))
+}
+
+/// The size of each stack's disk.
+pub const SIZE: u64 = 64 << 20;
+
+/// Bytes that differ with the seed and, to a period of 4,099, with their place.
+pub fn pattern(seed: u64, len: usize) -> Vec<u8> {
+    let step = |state: &u64| Some(state.wrapping_mul(6_364_136_223_846_793_005).wrapping_add(1));
+    let period: Vec<u8> = std::iter::successors(Some(seed), step).skip(2).take(4099).map(|n| (n >> 56) as u8).collect();
+    let mut bytes = period.repeat(len.div_ceil(period.len()));
+    bytes.truncate(len);
+    bytes
+}
+
+pub fn with_image() -> Scratch {
+    let scratch = Scratch::new();
+    std::fs::File::create(scratch.0.join("image")).unwrap().set_len(SIZE).unwrap();
+    scratch
+}
+
+pub fn on_every_stack(test: impl Fn(&Scratch, Server)) {
+    for arguments in ["--size 64M", "--size 64M --isolate", "--file image", "--file image --isolate"] {
+        println!("nbd {arguments}");
+        let scratch = with_image();
+        test(&scratch, scratch.serve(arguments));
+    }
 }

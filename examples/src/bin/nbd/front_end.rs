@@ -2,8 +2,12 @@
 
 use std::io::{self, ErrorKind};
 use std::os::unix::net::UnixStream;
+use std::pin::pin;
 use std::time::Duration;
 
+use futures::FutureExt;
+use futures::channel::oneshot;
+use futures::future::{Either, select};
 use udi_channels::runtime::{sleep, timeout};
 use udi_channels::{Local, LooseEnd};
 use udi_examples::service::warn;
@@ -13,24 +17,47 @@ use udi_metalangs::gio::{self, BindCb};
 use crate::handshake::negotiate;
 use crate::listener::Listener;
 use crate::socket::{Reader, violation};
-use crate::transmission::{self, Disk};
+use crate::transmission::{self, Disk, Stop};
 
 const MAX_CONNECTIONS: usize = 128;
 const SEND_BUFFER: usize = 1 << 20;
 const HANDSHAKE_LIMIT: Duration = Duration::from_secs(30);
 /// Failures to accept, such as a lack of descriptors, do not clear at once.
 const ACCEPT_PAUSE: Duration = Duration::from_millis(200);
+/// How long the requests in flight may take at a shutdown. It is half of what the agent allows.
+const DRAIN_LIMIT: Duration = Duration::from_secs(5);
 
 pub(crate) struct FrontEnd {
     /// Until the task that accepts takes it.
     listener: Option<Listener>,
     disk: Option<Disk>,
     connections: usize,
+    stop: Stop,
+    /// Dropping it makes `stop` ready.
+    running: Option<oneshot::Sender<()>>,
+    /// Dropped when the last connection ends.
+    draining: Option<oneshot::Sender<()>>,
 }
 
 impl FrontEnd {
     pub(crate) fn new(listener: Listener) -> Self {
-        Self { listener: Some(listener), disk: None, connections: 0 }
+        let (running, stop) = oneshot::channel();
+        Self {
+            listener: Some(listener),
+            disk: None,
+            connections: 0,
+            stop: stop.shared(),
+            running: Some(running),
+            draining: None,
+        }
+    }
+
+    /// Tells each connection to take no new requests. The receiver is ready once all have ended.
+    fn drain(&mut self) -> oneshot::Receiver<()> {
+        let (draining, drained) = oneshot::channel();
+        self.running = None;
+        self.draining = (self.connections > 0).then_some(draining);
+        drained
     }
 }
 
@@ -50,6 +77,9 @@ impl Driver for FrontEnd {
 
     async fn unbind(this: Local<Self>) {
         if let Some(disk) = this.with(|front_end| front_end.disk.take()) {
+            if timeout(DRAIN_LIMIT, this.with(Self::drain)).await.is_err() {
+                warn(format_args!("dropped clients whose requests were unfinished after {DRAIN_LIMIT:?}"));
+            }
             // A parent that has died has nothing left to unbind.
             let _ = disk.sender.unbind_req(BindCb::default()).await;
         }
@@ -77,21 +107,31 @@ async fn accept(this: Local<FrontEnd>, listener: Listener) {
 }
 
 async fn attend(this: Local<FrontEnd>, stream: UnixStream, disk: Disk) {
-    if let Err(error) = converse(&stream, &disk).await
+    let stop = this.with(|front_end| front_end.stop.clone());
+    if let Err(error) = converse(&stream, &disk, stop).await
         && !matches!(error.kind(), ErrorKind::UnexpectedEof | ErrorKind::BrokenPipe | ErrorKind::ConnectionReset)
     {
         warn(format_args!("dropped a client: {error}"));
     }
-    this.with(|front_end| front_end.connections -= 1);
+    this.with(|front_end| {
+        front_end.connections -= 1;
+        if front_end.connections == 0 {
+            front_end.draining = None;
+        }
+    });
 }
 
-async fn converse(stream: &UnixStream, disk: &Disk) -> io::Result<()> {
+async fn converse(stream: &UnixStream, disk: &Disk, mut stop: Stop) -> io::Result<()> {
     // A long reply then takes fewer turns between the two processes. The kernel may grant less.
     rustix::net::sockopt::set_socket_send_buffer_size(stream, SEND_BUFFER)?;
     let mut reader = Reader::new(stream);
-    let negotiated = timeout(HANDSHAKE_LIMIT, negotiate(stream, &mut reader, disk.size)).await;
+    let negotiated =
+        match select(pin!(timeout(HANDSHAKE_LIMIT, negotiate(stream, &mut reader, disk.size))), &mut stop).await {
+            Either::Left((negotiated, _)) => negotiated,
+            Either::Right(_) => return Ok(()),
+        };
     if negotiated.map_err(|_| violation("it did not finish the handshake in time"))?? {
-        transmission::serve(stream, reader, disk).await?;
+        transmission::serve(stream, reader, disk, stop).await?;
     }
     Ok(())
 }

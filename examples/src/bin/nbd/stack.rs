@@ -1,11 +1,9 @@
 //! The command line, and the drivers that it asks for: store, disk, filter and front end.
 
-use std::fs::{File, TryLockError};
-use std::io::{Seek, SeekFrom};
-use std::path::{Path, PathBuf};
+use std::path::PathBuf;
+use std::time::Duration;
 
 use clap::{ArgGroup, Parser};
-use rustix::fs::{MemfdFlags, memfd_create};
 use udi_channels::Wait;
 use udi_examples::file_disk::FileDisk;
 use udi_examples::filter::Filter;
@@ -15,6 +13,8 @@ use udi_metalangs::agent::{Agent, Failure, Placement, Registration};
 
 use crate::front_end::FrontEnd;
 use crate::listener::Listener;
+use crate::size::parse_size;
+use crate::store::{open_image, open_memory};
 
 /// Serves a RAM disk or an image over NBD on a Unix socket, until Ctrl-C.
 #[derive(Parser)]
@@ -23,7 +23,7 @@ pub(crate) struct Arguments {
     /// The Unix socket to listen on
     #[arg(long, value_name = "PATH")]
     socket: PathBuf,
-    /// Serve a RAM disk of this many bytes; K, M, G and T are powers of 1024
+    /// Serve a RAM disk of this size, as in 512M, 1.5GiB or 1GB
     #[arg(long, group = "disk", value_parser = parse_size)]
     size: Option<u64>,
     /// Serve this raw image or block device
@@ -32,38 +32,17 @@ pub(crate) struct Arguments {
     /// Run the disk driver in a child process, and restart it if it dies
     #[arg(long)]
     isolate: bool,
+    /// Also restart it if it gives no sign of life for this long, which must exceed the slowest flush
+    #[arg(long, requires = "isolate", value_name = "SECONDS", value_parser = parse_seconds)]
+    heartbeat: Option<Duration>,
 }
 
-fn parse_size(text: &str) -> Result<u64, &'static str> {
-    let (digits, unit) = text.split_at(text.find(|c: char| !c.is_ascii_digit()).unwrap_or(text.len()));
-    let power = ["", "K", "M", "G", "T"].iter().position(|known| unit.eq_ignore_ascii_case(known));
-    let power = power.filter(|_| !digits.is_empty()).ok_or("expected a whole number, and K, M, G, T or no unit")?;
-    match digits.parse::<i64>().ok().and_then(|count| count.checked_mul(1 << (10 * power))) {
-        Some(0) => Err("a disk needs at least one byte"),
-        Some(size) => Ok(size as u64),
-        None => Err("a disk must be smaller than 2^63 bytes"),
-    }
+fn parse_seconds(text: &str) -> Result<Duration, &'static str> {
+    let seconds = text.parse().ok().and_then(|seconds| Duration::try_from_secs_f64(seconds).ok());
+    seconds.filter(|seconds| !seconds.is_zero()).ok_or("expected a number of seconds above 0")
 }
 
-fn open_memory(size: u64) -> Result<File, Failure> {
-    let file = File::from(memfd_create("ram-disk", MemfdFlags::CLOEXEC)?);
-    file.set_len(size)?;
-    Ok(file)
-}
-
-fn open_image(path: &Path) -> Result<File, Failure> {
-    let mut file = File::options().read(true).write(true).open(path)?;
-    if file.seek(SeekFrom::End(0))? == 0 {
-        return Err("it is empty".into());
-    }
-    // A file system without locks is no reason to refuse.
-    if let Err(TryLockError::WouldBlock) = file.try_lock() {
-        return Err("another program has locked it".into());
-    }
-    Ok(file)
-}
-
-pub(crate) fn run(Arguments { socket, size, file, isolate }: Arguments) -> Result<(), Failure> {
+pub(crate) fn run(Arguments { socket, size, file, isolate, heartbeat }: Arguments) -> Result<(), Failure> {
     // Memory never keeps a thread waiting, so one thread runs that whole stack, on direct calls.
     let (disk_place, filter_place) = match (isolate, &file) {
         (true, _) => (Placement::Process, Placement::Thread),
@@ -78,7 +57,10 @@ pub(crate) fn run(Arguments { socket, size, file, isolate }: Arguments) -> Resul
         };
         Ok(Keeper::new(file, "file"))
     });
-    let disk = Registration::new("disk", |_| Ok(FileDisk::default())).matches("class", "file");
+    let mut disk = Registration::new("disk", |_| Ok(FileDisk::default())).matches("class", "file");
+    if let Some(limit) = heartbeat {
+        disk = disk.heartbeat(limit);
+    }
     let filter = Registration::new("filter", |_| Ok(Filter::default())).matches("class", "disk");
     let front_end = Registration::new("nbd", move |_| {
         let listener = Listener::bind(&socket);
@@ -92,6 +74,5 @@ pub(crate) fn run(Arguments { socket, size, file, isolate }: Arguments) -> Resul
     ];
     // The clients are on this machine, and need the processor time that spinning would take.
     let agent = drivers.into_iter().map(|driver| driver.wait(Wait::Sleep)).fold(Agent::new(), Agent::register);
-    agent.serve_if_child();
     service::run(agent, "store", ready)
 }

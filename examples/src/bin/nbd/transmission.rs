@@ -5,11 +5,15 @@
 //! reading its replies holds up only itself.
 
 use std::io::{self, IoSlice};
+use std::net::Shutdown;
+use std::os::fd::AsRawFd;
 use std::os::unix::net::UnixStream;
+use std::pin::pin;
 
-use futures::channel::mpsc;
-use futures::future::join;
+use futures::channel::{mpsc, oneshot};
+use futures::future::{Either, Shared, join, select};
 use futures::{StreamExt, stream};
+use rustix::process::{Resource, getrlimit};
 use udi_channels::{Buf, CallError, Pool, Sender};
 use udi_examples::block;
 use udi_metalangs::gio::{self, XferCb, XferNak};
@@ -23,6 +27,9 @@ const CHUNK: usize = 256 << 10;
 const BUFFERS: usize = MAX_PAYLOAD / CHUNK;
 /// The most requests that are carried out and answered together.
 const BATCH: usize = 16;
+
+/// Ready once the server is shutting down.
+pub(crate) type Stop = Shared<oneshot::Receiver<()>>;
 
 /// The device below the front end.
 #[derive(Clone)]
@@ -41,7 +48,10 @@ struct Job {
 
 /// The requests of one connection.
 struct Intake<'a> {
+    stream: &'a UnixStream,
     reader: Reader<'a>,
+    /// Until it has been acted on.
+    stop: Option<Stop>,
     pool: Pool,
     size: u64,
     /// Reading far ahead fetches many headers at once. After a write it would more likely fetch the
@@ -50,9 +60,22 @@ struct Intake<'a> {
 }
 
 impl Intake<'_> {
+    /// A stop is heeded only here, between requests. Those that are in the socket by then are still read.
+    async fn header(&mut self) -> io::Result<[u8; Request::LEN]> {
+        let mut header = pin!(self.reader.array(self.ahead));
+        if let Some(stop) = &mut self.stop {
+            if let Either::Right((header, _)) = select(stop, &mut header).await {
+                return header;
+            }
+            self.stop = None;
+            self.stream.shutdown(Shutdown::Read)?;
+        }
+        header.await
+    }
+
     /// Gives `None` once the client has asked to disconnect.
     async fn next(&mut self) -> io::Result<Option<Job>> {
-        let header = self.reader.array(self.ahead).await?;
+        let header = self.header().await?;
         let request = Request::parse(header).ok_or_else(|| violation("a request has the wrong magic number"))?;
         if request.command == Command::Disconnect {
             return Ok(None);
@@ -109,12 +132,19 @@ async fn carry_out(disk: &Sender<gio::Client>, jobs: &mut [Job]) {
     for (index, job) in jobs.iter_mut().enumerate() {
         job.split(|cb| calls.push((index, disk.xfer_req(cb))));
     }
-    for (index, call) in &mut calls {
-        let job = &mut jobs[*index];
+    let mut calls = calls.into_iter();
+    while let Some((index, call)) = calls.next() {
+        let job = &mut jobs[index];
         match call.await {
             Ok(ack) => job.buffers.push(ack.cb.data_buf),
             Err(error) => {
-                job.outcome = Err(refusal(&error));
+                if job.outcome.is_ok() {
+                    job.outcome = Err(refusal(&error));
+                    // The rest of the request is of no use, and may kill the disk driver as this part did.
+                    for (_, call) in calls.as_mut_slice().iter_mut().take_while(|(of, _)| *of == index) {
+                        call.abort();
+                    }
+                }
                 if let CallError::Exception(nak) = error {
                     job.buffers.push(nak.cb.data_buf);
                 }
@@ -129,10 +159,20 @@ async fn carry_out(disk: &Sender<gio::Client>, jobs: &mut [Job]) {
     }
 }
 
+/// A shared pool takes a descriptor, and counts against `ulimit -f`. Where either is short the pool
+/// is private, and its data is copied to an isolated disk driver.
+fn new_pool(stream: &UnixStream) -> io::Result<Pool> {
+    // The kernel gave the socket the lowest number that was free.
+    let is_crowded = getrlimit(Resource::Nofile).current.is_some_and(|limit| stream.as_raw_fd() as u64 >= limit / 2);
+    let shared = if is_crowded { None } else { Pool::builder(BUFFERS, CHUNK).shared().build().ok() };
+    shared.map_or_else(|| Pool::builder(BUFFERS, CHUNK).build(), Ok).map_err(io::Error::other)
+}
+
 /// Serves requests until the client disconnects. Those that came in full are carried out even then.
-pub(crate) async fn serve(stream: &UnixStream, reader: Reader<'_>, disk: &Disk) -> io::Result<()> {
-    let pool = Pool::builder(BUFFERS, CHUNK).shared().build().map_err(io::Error::other)?;
-    let (mut intake, mut ending) = (Intake { reader, pool, size: disk.size, ahead: 0 }, Ok(()));
+pub(crate) async fn serve(stream: &UnixStream, reader: Reader<'_>, disk: &Disk, stop: Stop) -> io::Result<()> {
+    let pool = new_pool(stream)?;
+    let mut intake = Intake { stream, reader, stop: Some(stop), pool, size: disk.size, ahead: 0 };
+    let mut ending = Ok(());
     let (finished, batches) = mpsc::unbounded();
     let jobs = stream::unfold((&mut intake, &mut ending), |(intake, ending)| async {
         let job = intake.next().await.map_err(|error| *ending = Err(error)).ok()??;

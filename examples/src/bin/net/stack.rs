@@ -54,6 +54,5 @@ pub(crate) fn run(Arguments { tap: name, address, isolate }: Arguments) -> Resul
         Registration::new("ip", move |_| Ok(Ip::new(address))).matches("class", "nic").placement(Placement::Parent),
     ];
     let agent = drivers.into_iter().map(|driver| driver.wait(Wait::Sleep)).fold(Agent::new(), Agent::register);
-    agent.serve_if_child();
     service::run(agent, "tun", ready)
 }

@@ -4,6 +4,7 @@ mod client;
 #[cfg(target_os = "linux")]
 mod remote;
 
+use std::io::{self, ErrorKind, Read, Write};
 use std::path::{Path, PathBuf};
 use std::process::ExitCode;
 use std::sync::{Arc, OnceLock, mpsc};
@@ -19,9 +20,9 @@ use udi_metalangs::agent::{Agent, Child, Driver, Event, Failure, Instance, Place
 #[derive(Parser)]
 #[command(name = "udi", version)]
 struct Arguments {
-    /// The file to write [default: this program]
+    /// The file to write, or - for standard input [default: this program]
     file: Option<PathBuf>,
-    /// Save what was read back
+    /// Save what was read back. With - it goes to standard output, and the report to standard error
     #[arg(long, value_name = "PATH")]
     out: Option<PathBuf>,
     /// What lies between the RAM disk and the drivers above it
@@ -81,10 +82,26 @@ fn agent(transport: Transport, job: &Arc<OnceLock<Job>>) -> Agent {
         .register(client.matches("class", "volume").placement(Placement::Parent))
 }
 
-fn read(path: &Path) -> std::io::Result<Vec<u8>> {
+fn is_dash(path: &Path) -> bool {
+    path.as_os_str() == "-"
+}
+
+/// A reader that has seen enough, as `head` does, is no error.
+fn print(mut to: impl Write, bytes: &[u8]) -> io::Result<()> {
+    match to.write_all(bytes).and_then(|()| to.flush()) {
+        Err(error) if error.kind() == ErrorKind::BrokenPipe => Ok(()),
+        written => written,
+    }
+}
+
+fn read(path: &Path) -> io::Result<Vec<u8>> {
+    if is_dash(path) {
+        let mut data = Vec::new();
+        return io::stdin().read_to_end(&mut data).map(|_| data);
+    }
     #[cfg(unix)]
     if std::os::unix::fs::FileTypeExt::is_char_device(&path.metadata()?.file_type()) {
-        return Err(std::io::Error::other("it is a device, and may never end"));
+        return Err(io::Error::other("it is a device, and may never end"));
     }
     std::fs::read(path)
 }
@@ -104,7 +121,7 @@ fn run(arguments: Arguments) -> Result<(), Failure> {
     };
     let tree = agent.on_event(on_event).start("bus")?;
     let done = reports.recv()??;
-    print!("{}", if arguments.mermaid { tree.snapshot().to_mermaid() } else { tree.to_string() });
+    let mut report = if arguments.mermaid { tree.snapshot().to_mermaid() } else { tree.to_string() };
     tree.shutdown()?;
 
     if done.read_back != *data {
@@ -112,18 +129,26 @@ fn run(arguments: Arguments) -> Result<(), Failure> {
         return Err(format!("what was read back differs at byte {at}").into());
     }
     let seconds = done.elapsed.as_secs_f64();
-    println!("{}: {} bytes written, read back and found equal", path.display(), data.len());
-    let (calls, mebibytes) = (done.calls as f64 / seconds, 2.0 * data.len() as f64 / f64::from(1 << 20) / seconds);
-    println!("{} calls in {seconds:.3} s: {calls:.0} calls per second, {mebibytes:.1} MiB/s", done.calls);
-    if let Some(out) = arguments.out {
-        std::fs::write(&out, &done.read_back).map_err(|error| format!("cannot write {}: {error}", out.display()))?;
-        println!("saved to {}", out.display());
-    }
-    Ok(())
+    report += &format!("{}: {} bytes written, read back and found equal\n", path.display(), data.len());
+    let calls = done.calls as f64 / seconds;
+    let mebibytes = 2.0 * data.len() as f64 / f64::from(1 << 20) / seconds;
+    report += &format!("{} calls in {seconds:.3} s: {calls:.0} calls per second, {mebibytes:.1} MiB/s\n", done.calls);
+    let printed = match arguments.out {
+        Some(out) if is_dash(&out) => {
+            print(io::stdout(), &done.read_back).and_then(|()| print(io::stderr(), report.as_bytes()))
+        }
+        Some(out) => {
+            std::fs::write(&out, &done.read_back)
+                .map_err(|error| format!("cannot write {}: {error}", out.display()))?;
+            print(io::stdout(), format!("{report}saved to {}\n", out.display()).as_bytes())
+        }
+        None => print(io::stdout(), report.as_bytes()),
+    };
+    Ok(printed.map_err(|error| format!("cannot write the output: {error}"))?)
 }
 
 fn main() -> ExitCode {
     let Err(error) = run(Arguments::parse()) else { return ExitCode::SUCCESS };
-    eprintln!("udi: {error}");
+    let _ = writeln!(io::stderr(), "udi: {error}");
     ExitCode::FAILURE
 }
