@@ -1,7 +1,9 @@
 //! The private protocols, in a form that the loom models can drive. Not for users.
 
+use std::collections::VecDeque;
 use std::sync::{Arc, Mutex};
 use std::task::{Poll, Waker};
+use std::time::Duration;
 
 use crate::config::Config;
 use crate::endpoint::{
@@ -74,6 +76,11 @@ impl Writer {
             sleepers.for_frames.wake();
         }
         is_sent
+    }
+
+    /// Whether the slot at `position` has been freed, and with it the buffers that it names in an area.
+    pub fn has_passed(&self, position: u64) -> bool {
+        self.0.ring().has_passed(position)
     }
 
     /// Has `waker` woken when room is freed.
@@ -252,28 +259,52 @@ impl Doorbell for Bell {
     }
 }
 
-/// A transport for calls that have no handles.
-struct NoHandles;
+/// What a model's transport runs short of, once.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Short {
+    /// What it takes to send a handle.
+    ToExport,
+    /// What it takes to receive one.
+    ToImport,
+}
 
-const NO_HANDLES: Error = Error::Invalid("this transport carries no handles");
+/// Carries the handles of one direction. As with [`Sleeper`], its mutexes order nothing for the model.
+struct Carrier {
+    handles: Mutex<VecDeque<Handle>>,
+    short: Mutex<Option<Short>>,
+}
 
-impl Transport for NoHandles {
+impl Carrier {
+    fn runs_short(&self, of: Short) -> bool {
+        self.short.lock().expect("nothing panics under it").take_if(|short| *short == of).is_some()
+    }
+}
+
+impl Transport for Carrier {
     fn is_congested(&self, _buffer_bytes: usize, _is_drained: &dyn Fn() -> bool) -> bool {
         false
     }
 
-    fn export(&self, _handle: Handle, _export: &Export<'_>, _line: &mut [u8; LINE]) -> Result<(), Unexported> {
-        Err(Unexported::Never(NO_HANDLES))
+    fn export(&self, handle: Handle, _export: &Export<'_>, _line: &mut [u8; LINE]) -> Result<(), Unexported> {
+        if self.runs_short(Short::ToExport) {
+            return Err(Unexported::Later(handle, Duration::ZERO));
+        }
+        self.handles.lock().expect("nothing panics under it").push_back(handle);
+        Ok(())
     }
 
-    fn import(&self, _lines: &[[u8; LINE]], _import: Import, _handles: &mut Handles) -> Result<Imported, Error> {
-        Err(NO_HANDLES)
+    fn import(&self, lines: &[[u8; LINE]], import: Import, handles: &mut Handles) -> Result<Imported, Error> {
+        if import.is_fast || self.runs_short(Short::ToImport) {
+            return Ok(Imported::Later(Duration::ZERO));
+        }
+        handles.extend(self.handles.lock().expect("nothing panics under it").drain(..lines.len()).map(Some));
+        Ok(Imported::Whole)
     }
 
     fn stop_importing(&self) {}
 
     fn pair(&self, _config: Config) -> Result<(LooseEnd, LooseEnd), Error> {
-        Err(NO_HANDLES)
+        Err(Error::Invalid("this transport makes no channels"))
     }
 
     fn watch(&self, _waker: &Waker) -> bool {
@@ -285,10 +316,11 @@ impl Transport for NoHandles {
 
 /// A channel whose ends reach each other as those of two processes do. Any doorbell wakes `bell`,
 /// and the model must then have each end [`hear`] it.
-pub fn remote<V: OpsVector>(config: Config, bell: &Waker) -> (End<V>, End<V::Peer>) {
+pub fn remote<V: OpsVector>(config: Config, bell: &Waker, short: Option<Short>) -> (End<V>, End<V::Peer>) {
+    let carrier = Arc::new(Carrier { handles: Mutex::default(), short: Mutex::new(short) });
     let ring = || ring::with_doorbell(config.capacity, Arc::new(Bell(bell.clone()))).expect("out of memory");
     let end = |rings, schema| {
-        let endpoint = EndpointRef::remote(rings, config, Arc::new(NoHandles));
+        let endpoint = EndpointRef::remote(rings, config, carrier.clone());
         endpoint.meet(schema, None);
         LooseEnd::new(endpoint)
     };

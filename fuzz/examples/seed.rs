@@ -7,7 +7,7 @@ use udi_channels::Abi;
 use udi_channels::frame::{Header, Kind};
 use udi_channels::handshake::Hello;
 use udi_fuzz::every::samples;
-use udi_fuzz::{ABIS, CAPACITY, client_hello, metalanguages};
+use udi_fuzz::{ABIS, CAPACITY, EXTENDED, client_hello, metalanguages};
 
 const LINK: u32 = u32::MAX;
 
@@ -54,7 +54,7 @@ fn calls(choice: u8, abi: Abi) {
     let (credit, close) = (control(0, Kind::Credit, 0, 4096, &[]), control(0, Kind::Close, 0, 0, &[]));
     let spawn = [control(0, Kind::Spawn, 1, 0, &[]), numbers(abi, &[3, 2, CAPACITY as u32, 4])].concat();
     let (hello, abort) =
-        (control(2, Kind::Hello, 0, 0, &client_hello(abi)), control(0, Kind::Abort, 0, samples::TAG, &[]));
+        (control(2, Kind::Hello, 0, 0, &client_hello(abi, false)), control(0, Kind::Abort, 0, samples::TAG, &[]));
     let (ping, goodbye) = (control(LINK, Kind::Ping, 0, 0, &[]), control(LINK, Kind::Close, 1, 0, b"bye"));
     for sample in samples::all() {
         let (name, frame) = (format!("{}-{choice}", sample.name), sample.frame(abi));
@@ -63,6 +63,16 @@ fn calls(choice: u8, abi: Abi) {
             save("frame", &name, &[&[(sample.name != "handles_ind").into()], &frame]);
         }
         let handles = usize::from(Header::read(&frame, abi).unwrap().handles);
+        let limits = control(LINK, Kind::Ping, 1, 1, &[]);
+        let piece = [control(0, Kind::Ping, 2, 2, &[]), b"da".into()].concat();
+        let in_pieces = [numbers(abi, &[0]), frame.clone(), numbers(abi, &[4, 4, 0, 0]).repeat(handles)].concat();
+        let refused = [control(0, Kind::Spawn, 1, 0, &[]), numbers(abi, &[5, 0, 0, 0])].concat();
+        let pieces = piece.repeat(2 * handles);
+        save(
+            "link",
+            &format!("{name}-pieces"),
+            &[&[choice | EXTENDED], &limits, &credit, &in_pieces, &spawn, &pieces, &refused, &abort, &close],
+        );
         let body = [frame, numbers(abi, &[2, 4, 0, 0]).repeat(handles), b"data".repeat(handles)].concat();
         let [first, second] = [0, 2].map(|channel| [&numbers(abi, &[channel]), &*body].concat());
         save("link", &name, &[&[choice | 4], &credit, &first, &abort, &ping, &close]);

@@ -26,10 +26,14 @@ pub fn metalanguages() -> Vec<&'static MetaInfo> {
     [every::Server::meta_info()].into_iter().chain(udi_metalangs::all()).collect()
 }
 
+/// The bit of an input's first byte that gives a link's peer the extensions to format version 1.
+pub const EXTENDED: u8 = 16;
+
 /// The hello of a client that does not convert, so that the link uses its ABI.
-pub fn client_hello(abi: Abi) -> Vec<u8> {
+pub fn client_hello(abi: Abi, is_extended: bool) -> Vec<u8> {
     let mut hello = Hello::new(every::Client::meta_info(), every::Client::OPS_NUM).unwrap();
     (hello.abi, hello.capacity, hello.max_in_flight, hello.max_buffer) = (abi, CAPACITY as u32, 4, 1024);
+    hello.flags = if is_extended { 2 } else { 0 };
     hello.to_bytes()
 }
 

@@ -1,6 +1,6 @@
 //! A valid hello and then any bytes, into a link whose end is served. The link must end when the stream does.
 //!
-//! The first byte picks the peer's ABI, and how many bytes each read gives.
+//! The first byte picks the peer's ABI, how many bytes each read gives, and whether the peer is extended.
 
 #![no_main]
 
@@ -15,9 +15,10 @@ use udi_channels::runtime::block_on;
 use udi_channels::{Config, Region, channel_with};
 use udi_fuzz::every::relay::Relay;
 use udi_fuzz::every::{Client, Server};
-use udi_fuzz::{ABIS, CAPACITY, client_hello, poll};
+use udi_fuzz::{ABIS, CAPACITY, EXTENDED, client_hello, poll};
 
-static HELLOS: LazyLock<[Vec<u8>; 4]> = LazyLock::new(|| ABIS.map(client_hello));
+static HELLOS: LazyLock<[[Vec<u8>; 4]; 2]> =
+    LazyLock::new(|| [false, true].map(|is_extended| ABIS.map(|abi| client_hello(abi, is_extended))));
 
 /// Gives its input in pieces, and throws away what is written.
 struct Script {
@@ -48,7 +49,7 @@ impl AsyncWrite for Script {
 
 libfuzzer_sys::fuzz_target!(|bytes: &[u8]| {
     let [choice, records @ ..] = bytes else { return };
-    let input = [&HELLOS[usize::from(choice & 3)], records].concat();
+    let input = [&HELLOS[usize::from(choice & EXTENDED != 0)][usize::from(choice & 3)], records].concat();
     let (polls, piece) = (input.len() + 16, [usize::MAX, 200, 44, 7][usize::from(choice >> 2 & 3)]);
     let config = Config::new().capacity(CAPACITY).max_in_flight(4);
     let options = Options::new().config(config).idle_limit(None).max_channels(3).max_buffer(1024).max_buffered(2048);

@@ -16,7 +16,6 @@ use super::transport::{Export, Unexported};
 use super::{Endpoint, Handle, Handles, Status, Transport, WeakEndpoint};
 use crate::error::Error;
 use crate::ring::{LINE, Priority, Producer, Reservation, Shortage};
-use crate::runtime::wake_at;
 
 /// Whether the sender of a frame is still there to be given an error.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -140,7 +139,7 @@ impl Endpoint {
     }
 
     /// Ends a stall, and has the ring read.
-    pub(crate) fn resume_reading(&self) {
+    fn resume_reading(&self) {
         self.change(|state| state.is_stalled = false);
         self.on_frames(); // weaken: stall
         if self.is(Status::CUT) {
@@ -151,11 +150,13 @@ impl Endpoint {
     /// Gives the time at which it will be done.
     fn retry(&self, what: Retry, pause: Duration) -> Instant {
         let time = Instant::now() + pause;
-        // A model is its own timer.
-        if !cfg!(loom) {
-            // The background thread is running, since it watches this channel's socket.
-            let _ = wake_at(time, Arc::new(RetryTimer(self.downgrade(), what)).into());
-        }
+        let timer = Arc::new(RetryTimer(self.downgrade(), what));
+        // In a model the timer can fire at any moment.
+        #[cfg(loom)]
+        let _ = crate::sys::thread::Builder::new().stack_size(1 << 15).spawn(move || timer.wake());
+        // The background thread is running, since it watches this channel's socket.
+        #[cfg(not(loom))]
+        let _ = crate::runtime::wake_at(time, timer.into());
         time
     }
 }
@@ -172,7 +173,7 @@ impl Wake for RetryTimer {
     fn wake(self: Arc<Self>) {
         let Some(endpoint) = self.0.upgrade() else { return };
         match self.1 {
-            Retry::Writing => endpoint.flush(),
+            Retry::Writing => endpoint.flush(), // weaken: stuck
             Retry::Reading => endpoint.resume_reading(),
         }
     }

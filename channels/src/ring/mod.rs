@@ -159,9 +159,9 @@ impl Ring {
     }
 
     /// Whether the consumer has freed the slot that starts at `position`.
-    #[cfg(udi_linux)]
+    #[cfg(any(udi_linux, loom))]
     pub(crate) fn has_passed(&self, position: u64) -> bool {
-        (self.head.load(Ordering::Acquire) & !HOLD).wrapping_sub(position) as i64 > 0
+        (self.head.load(Ordering::Acquire) & !HOLD).wrapping_sub(position) as i64 > 0 // weaken: passed
     }
 
     /// Counts a time that the consumer has run out of work, and says whether to

@@ -1,11 +1,11 @@
 //! Ends that reach each other only through shared memory and a doorbell, as those of two processes do.
 
-use std::sync::Arc;
+use std::sync::{Arc, OnceLock};
 use std::task::{Wake, Waker};
 
 use loom::sync::{Condvar, Mutex};
-use udi_channels::model_parts::{hear, remote};
-use udi_channels::{End, Error};
+use udi_channels::model_parts::{Short, hear, remote};
+use udi_channels::{Buf, Config, End, Error, Monitor, metalanguage};
 
 use crate::services::{Log, LogServer, TINY, fill, serve_one};
 use crate::{model, spawn};
@@ -49,7 +49,7 @@ impl Wake for Bell {
 /// Runs `prepare` and then the two sides on a thread each, while a third listens to the doorbell.
 fn across_a_doorbell(prepare: fn(&End<Log>), call: fn(&End<Log>), serve: fn(&mut End<LogServer>)) {
     let bell = Arc::<Bell>::default();
-    let (client, mut server) = remote::<Log>(TINY, &Waker::from(bell.clone()));
+    let (client, mut server) = remote::<Log>(TINY, &Waker::from(bell.clone()), None);
     prepare(&client);
     let ends = [client.channel().monitor(), server.channel().monitor()];
     let heard = bell.clone();
@@ -84,4 +84,43 @@ fn a_blocked_sender_against_freed_room() {
 fn a_blocked_sender_against_close() {
     let call = |client: &End<Log>| assert!(matches!(client.note(3).wait(), Err(Error::Closed)));
     model(1, move || across_a_doorbell(fill, call, |server| server.channel().close()));
+}
+
+#[metalanguage]
+trait Post {
+    fn parcel(number: u8, contents: Buf);
+}
+
+/// A doorbell that needs no thread of its own.
+#[derive(Default)]
+struct HeardAtOnce(OnceLock<Monitor>);
+
+impl Wake for HeardAtOnce {
+    fn wake(self: Arc<Self>) {
+        hear(self.0.get().unwrap());
+    }
+}
+
+/// The timer is a thread that may run at once. The calls must arrive in order, with nobody else to prompt them.
+fn with_a_shortage(short: Short) {
+    let bell = Arc::<HeardAtOnce>::default();
+    let (client, mut server) = remote::<Post>(Config::new().capacity(512), &Waker::from(bell.clone()), Some(short));
+    bell.0.set(server.channel().monitor()).unwrap();
+    for number in [1, 2] {
+        client.parcel(number, Buf::from(&[number][..])).post().unwrap();
+    }
+    for expected in [1, 2] {
+        let received = server.recv(|PostCall::Parcel { number, contents }| (number, contents[0])).wait();
+        assert_eq!(received.unwrap(), (expected, expected));
+    }
+}
+
+#[test]
+fn a_stalled_ring_is_read_again() {
+    model(2, || with_a_shortage(Short::ToImport));
+}
+
+#[test]
+fn a_stuck_call_goes_out_before_the_next() {
+    model(2, || with_a_shortage(Short::ToExport));
 }

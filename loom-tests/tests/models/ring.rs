@@ -83,3 +83,28 @@ struct Sendable(Loan);
 #[allow(unsafe_code)]
 // SAFETY: loom runs all its threads on one.
 unsafe impl Send for Sendable {}
+
+#[test]
+fn an_area_is_written_again_only_after_its_slot_is_read() {
+    model(3, || {
+        let (mut writer, mut reader) = ring(256, 0);
+        let area = std::sync::Arc::new(Area::default());
+        push(&mut writer, 64, 1);
+        let theirs = area.clone();
+        let thread = spawn(move || {
+            theirs.0.with(|_| ());
+            expect(&mut reader, 64, 1);
+        });
+        if writer.has_passed(0) {
+            area.0.with_mut(|_| ());
+        }
+        thread.join().unwrap();
+    });
+}
+
+#[derive(Default)]
+struct Area(loom::cell::UnsafeCell<()>);
+
+// SAFETY: it holds nothing.
+#[allow(unsafe_code)]
+unsafe impl Sync for Area {}

@@ -10,7 +10,9 @@ use super::{Hotplug, lock};
 
 /// The latest binding to each child, and under `None` to the parent, with the error that ended it.
 #[derive(Clone, Default)]
-pub(super) struct Bindings(Arc<Mutex<BTreeMap<Option<u32>, Arc<OnceLock<Error>>>>>);
+pub(super) struct Bindings(Arc<Mutex<BTreeMap<Option<u32>, Ending>>>);
+
+type Ending = Arc<OnceLock<Error>>;
 
 impl Bindings {
     /// Replaces a binding. Gives the task that tells the agent if `end` fails.

@@ -2,4 +2,5 @@
 
 mod calls;
 mod reference;
+mod resources;
 mod rules;
