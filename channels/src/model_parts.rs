@@ -285,6 +285,10 @@ impl Transport for Carrier {
         false
     }
 
+    fn check(&self, _handles: &[Option<Handle>]) -> Result<(), Error> {
+        Ok(())
+    }
+
     fn export(&self, handle: Handle, _export: &Export<'_>, _line: &mut [u8; LINE]) -> Result<(), Unexported> {
         if self.runs_short(Short::ToExport) {
             return Err(Unexported::Later(handle, Duration::ZERO));

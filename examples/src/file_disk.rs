@@ -12,6 +12,7 @@ use udi_metalangs::gio::{self, BindCb, BindReply, Op, UnbindReply, XferCb, XferC
 
 use crate::block::{self, Extent};
 use crate::keeper::Keeper;
+use crate::service::warn;
 
 /// The disk. It caches nothing, so its death loses no write that it has answered.
 #[derive(Default)]
@@ -20,6 +21,8 @@ pub struct FileDisk {
     size: u64,
     /// The kernel reports a failure to write back only once, and the data is lost for good.
     flush_failure: Option<Status>,
+    /// The kind of the last error that was printed.
+    last_error: Option<ErrorKind>,
 }
 
 impl FileDisk {
@@ -27,11 +30,13 @@ impl FileDisk {
         if cb.op != block::FLUSH {
             return self.carry_out(cb);
         }
-        self.flush_failure = self.flush_failure.or_else(|| self.carry_out(cb).err());
+        if self.flush_failure.is_none() {
+            self.flush_failure = self.carry_out(cb).err();
+        }
         self.flush_failure.map_or(Ok(()), Err)
     }
 
-    fn carry_out(&self, cb: &mut XferCb) -> Result<(), Status> {
+    fn carry_out(&mut self, cb: &mut XferCb) -> Result<(), Status> {
         let file = self.file.as_ref().ok_or(Status::INVALID_STATE)?;
         let done = match (cb.op, Extent::of(cb)) {
             (block::FLUSH, _) => file.sync_data(),
@@ -43,10 +48,20 @@ impl FileDisk {
             (block::ZERO, Some(extent)) => zero(file, extent, FallocateFlags::ZERO_RANGE),
             _ => return Err(Status::NOT_SUPPORTED),
         };
-        done.map_err(|error| match error.kind() {
+        done.map_err(|error| self.report(&error))
+    }
+
+    /// A client learns only a status, so the operator is told the cause: once, however often it repeats.
+    fn report(&mut self, error: &io::Error) -> Status {
+        let kind = error.kind();
+        if self.last_error.replace(kind) != Some(kind) {
+            let hint = if kind == ErrorKind::FileTooLarge { "; see `ulimit -f` (SIGXFSZ)" } else { "" };
+            warn(format_args!("the disk's file failed: {error}{hint}"));
+        }
+        match kind {
             ErrorKind::StorageFull | ErrorKind::QuotaExceeded | ErrorKind::FileTooLarge => block::NO_SPACE,
             _ => Status::HW_PROBLEM,
-        })
+        }
     }
 }
 

@@ -4,7 +4,7 @@
 //! parent dies, it keeps the transfers that come back and issues them again once it is rebound.
 //!
 //! One of those may be what killed the parent. So they go one at a time, with nothing beside them,
-//! and one that is alone with the parent at several deaths fails.
+//! and one that is alone with the parent at several deaths fails. New transfers then get a turn.
 
 use std::collections::VecDeque;
 use std::mem::take;
@@ -41,6 +41,10 @@ pub struct Filter {
     suspects: VecDeque<Transfer>,
     /// Whether one of them is with the parent.
     is_trying_suspect: bool,
+    /// Set when one has failed, so that a run of them does not starve the queue.
+    is_queues_turn: bool,
+    /// How many transfers are with the parent.
+    in_flight: usize,
     /// Writes were lost then, which a parent that has been restarted no longer knows.
     flush_failure: Option<Status>,
 }
@@ -62,25 +66,32 @@ impl Filter {
         if self.is_trying_suspect || parent.as_ref().is_closed() {
             return None;
         }
-        let suspect = self.suspects.pop_front();
-        self.is_trying_suspect = suspect.is_some();
-        let transfers = suspect.map_or_else(|| take(&mut self.queue), |suspect| [suspect].into());
+        let transfers = if self.suspects.is_empty() || take(&mut self.is_queues_turn) && !self.queue.is_empty() {
+            take(&mut self.queue)
+        } else if self.in_flight == 0 {
+            self.is_trying_suspect = true;
+            self.suspects.drain(..1).collect()
+        } else {
+            return None;
+        };
+        self.in_flight += transfers.len();
         (!transfers.is_empty()).then(|| Round { parent: parent.clone(), transfers })
     }
 
     /// Answers a transfer, or keeps it for the parent's next life.
-    fn settle(&mut self, debt: Debt, answer: Result<XferAck, CallError<XferNak>>, has_parent_gone: bool) {
+    fn settle(&mut self, debt: Debt, answer: Result<XferAck, CallError<XferNak>>) {
         let Debt { reply, deaths } = debt;
+        self.in_flight -= 1;
+        self.is_trying_suspect = false;
         match answer {
             Ok(XferAck { cb, .. }) => match self.flush_failure.filter(|_| cb.op == FLUSH) {
                 Some(status) => reply.xfer_nak(cb, status),
                 None => reply.xfer_ack(cb),
             },
-            Err(CallError::Exception(XferNak { cb, status, .. }))
-                if has_parent_gone && status == Status::TERMINATED =>
-            {
+            Err(CallError::Exception(XferNak { cb, status, .. })) if status == Status::TERMINATED => {
                 let deaths = deaths + 1;
                 if deaths == MOST_DEATHS {
+                    self.is_queues_turn = true;
                     return reply.xfer_nak(cb, Status::PARENT_DRV_ERROR);
                 }
                 // One that has been tried alone keeps its place.
@@ -105,11 +116,7 @@ async fn forward(this: Local<Filter>) {
         let calls: Vec<_> = parent.as_ref().batch(|| transfers.into_iter().map(issue).collect());
         for (call, debt) in calls {
             let answer = call.await;
-            let has_parent_gone = answer.is_err() && parent.as_ref().is_closed();
-            this.with(|filter| {
-                filter.is_trying_suspect &= debt.deaths == 0;
-                filter.settle(debt, answer, has_parent_gone);
-            });
+            this.with(|filter| filter.settle(debt, answer));
         }
     }
 }

@@ -31,8 +31,7 @@ pub fn run(agent: Agent, root: &str, ready: impl Display) -> Result<(), Failure>
     // A service manager signals every process. A child catches that here and never acts on it, so
     // that it is shut down in its turn.
     let mut signals = Signals::new([SIGINT, SIGTERM])?;
-    agent.serve_if_child();
-    // A write beyond `ulimit -f` then fails, where it would have ended the whole service.
+    // A write beyond `ulimit -f` then fails, where it would have killed its process.
     signal_hook::flag::register(SIGXFSZ, Arc::default())?;
     let (waiting, (losses, lost)) = (signals.handle(), mpsc::channel());
     let observer = move |event: &Event| {

@@ -3,12 +3,14 @@
 use std::sync::atomic::{AtomicU32, Ordering::Relaxed};
 use std::sync::{Arc, mpsc};
 
+use futures::FutureExt;
 use udi_channels::{CallError, Context, Local, LooseEnd, Sender, Status};
 use udi_examples::block::FLUSH;
 use udi_examples::filter::Filter;
 use udi_metalangs::agent::{Agent, Child, Driver, Failure, Registration, Tree};
 use udi_metalangs::gio::{self, BindCb, BindReply, Op, UnbindReply, XferCb, XferReply};
 
+const PATIENCE: std::time::Duration = std::time::Duration::from_secs(30);
 const POISON: Op = Op(Op::CUSTOM + 8);
 const HARMLESS: Op = Op(Op::CUSTOM + 9);
 
@@ -57,7 +59,7 @@ fn stack() -> (Tree, Sender<gio::Client>) {
     let flushes = Arc::<AtomicU32>::default();
     let (bound, senders) = mpsc::channel();
     let agent = Agent::new()
-        .register(Registration::new("disk", move |_| Ok(Disk(flushes.clone()))).restarts(10))
+        .register(Registration::new("disk", move |_| Ok(Disk(flushes.clone()))).restarts(100))
         .register(Registration::new("filter", |_| Ok(Filter::default())).matches("class", "disk"))
         .register(Registration::new("client", move |_| Ok(Client(bound.clone()))).matches("class", "volume"));
     (agent.start("disk").unwrap(), senders.recv().unwrap())
@@ -66,7 +68,7 @@ fn stack() -> (Tree, Sender<gio::Client>) {
 /// Sends the transfers together.
 fn outcomes<const N: usize>(filter: &Sender<gio::Client>, ops: [Op; N]) -> [Status; N] {
     let calls = ops.map(|op| filter.xfer_req(XferCb { op, ..XferCb::default() }));
-    calls.map(|mut call| match call.wait_timeout(std::time::Duration::from_secs(30)) {
+    calls.map(|mut call| match call.wait_timeout(PATIENCE) {
         Ok(_) => Status::OK,
         Err(CallError::Exception(nak)) => nak.status,
         Err(error) => panic!("{error}"),
@@ -78,7 +80,21 @@ fn only_the_transfer_that_kills_the_disk_fails() {
     let (tree, filter) = stack();
     assert_eq!(outcomes(&filter, [HARMLESS, POISON, HARMLESS]), [Status::OK, Status::PARENT_DRV_ERROR, Status::OK]);
     assert_eq!(outcomes(&filter, [HARMLESS]), [Status::OK]);
-    assert_eq!(tree.snapshot().restarts, 5);
+    assert!((2..=5).contains(&tree.snapshot().restarts));
+}
+
+#[test]
+fn others_are_served_between_two_that_kill_the_disk_and_those_can_be_aborted() {
+    let (tree, filter) = stack();
+    let transfer = |op| filter.xfer_req(XferCb { op, ..XferCb::default() });
+    // They reach the filter together.
+    let mut calls = [POISON; 30].map(transfer);
+    filter.as_ref().batch(|| calls.iter_mut().for_each(|call| assert!(call.now_or_never().is_none())));
+    assert!(tree.wait_until(PATIENCE, |root| root.restarts > 0));
+    assert_eq!(outcomes(&filter, [HARMLESS]), [Status::OK]);
+    calls.iter_mut().for_each(|call| call.abort());
+    assert!(calls.iter_mut().all(|call| matches!(call.wait_timeout(PATIENCE), Err(CallError::Exception(_)))));
+    assert!(tree.snapshot().restarts < 40, "{tree}");
 }
 
 #[test]

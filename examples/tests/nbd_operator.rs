@@ -4,13 +4,13 @@
 mod nbd_support;
 
 use std::os::fd::AsRawFd;
+use std::os::unix::net::UnixStream;
 
 use nbd_support::client::{Client, READ, WRITE};
-use nbd_support::{Scratch, has_ended, on_every_stack, pattern, signal, with_image};
+use nbd_support::{Scratch, eventually, has_ended, on_every_stack, pattern, signal, with_image};
 use rustix::process::Signal;
 
 const MIB: usize = 1 << 20;
-const EIO: u64 = 5;
 const ENOSPC: u64 = 28;
 
 #[test]
@@ -30,35 +30,42 @@ fn clients_are_served_with_few_descriptors() {
 }
 
 #[test]
-fn a_write_that_kills_its_driver_fails_alone() {
-    let scratch = with_image();
-    // In blocks of 512 or 1,024 bytes, depending on the shell.
-    let _server = scratch.serve_after("ulimit -c 0 && ulimit -f 8192", "--file image --isolate");
+fn a_driver_comes_back_though_clients_want_every_descriptor() {
+    let scratch = Scratch::new();
+    let mut server = scratch.serve_after("ulimit -n 64", "--size 64M --isolate");
     let mut client = Client::open(&scratch);
-    let requests = [(0, 4096), (32 * MIB, 4 * MIB), (4096, 4096)];
-    for (cookie, (offset, len)) in (0..).zip(requests) {
-        client.send(WRITE, cookie, offset as u64, len);
-        client.put(&vec![7; len]);
-    }
-    let mut replies = requests.map(|_| client.reply());
-    replies.sort_by_key(|(_, cookie)| *cookie);
-    assert_eq!(replies, [(0, 0), (EIO, 1), (0, 2)]);
-    assert_eq!(client.read(0, 8192), [7; 8192]);
-    let warnings = scratch.warnings();
-    assert!(warnings.contains("SIGXFSZ") && warnings.lines().count() < 10, "{warnings}");
+    client.write(0, b"kept");
+    let _crowd: Vec<_> = (0..80).map(|_| UnixStream::connect(scratch.socket()).unwrap()).collect();
+    eventually("it has taken all that it will", || !scratch.warnings().is_empty());
+    server.kill_disk();
+    assert_eq!(client.read(0, 4), b"kept");
 }
 
 #[test]
-fn without_isolation_such_a_write_is_refused() {
-    let scratch = with_image();
-    let _server = scratch.serve_after("ulimit -c 0 && ulimit -f 8192", "--file image");
-    assert_eq!(Client::open(&scratch).request(WRITE, 32 << 20, 1, &[1]), ENOSPC);
+fn a_write_beyond_the_limit_on_files_fails_alone() {
+    for arguments in ["--file image", "--file image --isolate"] {
+        let scratch = with_image();
+        // In blocks of 512 or 1,024 bytes, depending on the shell.
+        let _server = scratch.serve_after("ulimit -c 0 && ulimit -f 8192", arguments);
+        let mut client = Client::open(&scratch);
+        let requests = [(0, 4096), (32 * MIB, 4 * MIB), (4096, 4096)];
+        for (cookie, (offset, len)) in (0..).zip(requests) {
+            client.send(WRITE, cookie, offset as u64, len);
+            client.put(&vec![7; len]);
+        }
+        let mut replies = requests.map(|_| client.reply());
+        replies.sort_by_key(|(_, cookie)| *cookie);
+        assert_eq!(replies, [(0, 0), (ENOSPC, 1), (0, 2)]);
+        assert_eq!(client.read(0, 8192), [7; 8192]);
+        let warnings = scratch.warnings();
+        assert!(warnings.contains("SIGXFSZ") && warnings.lines().count() == 1, "{warnings}");
+    }
 }
 
 #[test]
 fn a_heartbeat_replaces_a_stopped_driver() {
     let scratch = Scratch::new();
-    let server = scratch.serve("--size 1M --isolate --heartbeat 0.5");
+    let server = scratch.serve("--size 1M --isolate --heartbeat 500ms");
     let mut client = Client::open(&scratch);
     client.write(0, b"kept");
     signal(server.disk.unwrap(), Signal::STOP);
@@ -109,7 +116,8 @@ fn a_client_that_reads_nothing_does_not_prevent_a_stop() {
 
 #[test]
 fn sizes_are_written_in_the_usual_ways() {
-    let sizes = [("1GiB", 1 << 30), ("1GB", 1_000_000_000), ("1.5G", 3 << 29), ("2kib", 2048), ("512B", 512)];
+    let sizes =
+        [("1GiB", 1 << 30), ("1GB", 1_000_000_000), ("1.5G", 3 << 29), ("2kib", 2048), ("1Mi", 1 << 20), ("512B", 512)];
     for (text, bytes) in sizes {
         let scratch = Scratch::new();
         let _server = scratch.serve(&format!("--size {text}"));

@@ -71,7 +71,18 @@ fn calls(choice: u8, abi: Abi) {
         save(
             "link",
             &format!("{name}-pieces"),
-            &[&[choice | EXTENDED], &limits, &credit, &in_pieces, &spawn, &pieces, &refused, &abort, &close],
+            &[
+                &[choice | EXTENDED],
+                &limits,
+                &credit,
+                &in_pieces,
+                &spawn,
+                &pieces,
+                &refused,
+                &control(0, Kind::Ping, 3, 0, &[]),
+                &abort,
+                &close,
+            ],
         );
         let body = [frame, numbers(abi, &[2, 4, 0, 0]).repeat(handles), b"data".repeat(handles)].concat();
         let [first, second] = [0, 2].map(|channel| [&numbers(abi, &[channel]), &*body].concat());

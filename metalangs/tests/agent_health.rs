@@ -7,7 +7,7 @@ use std::time::{Duration, Instant};
 
 use agent_support::{PATIENCE, Trouble, World, eventually, is_running, placements, settle};
 use udi_channels::Region;
-use udi_metalangs::agent::{Placement, Registration, State, Tree};
+use udi_metalangs::agent::{Agent, Driver, Hotplug, Placement, Registration, State, Tree};
 
 fn start(world: &Arc<World>, disk: impl FnOnce(Registration) -> Registration) -> Tree {
     let drivers = [world.driver("bus", &["disk"]), disk(world.driver("disk", &["fs"])), world.driver("fs", &[])];
@@ -58,12 +58,82 @@ fn a_driver_may_be_done_with_its_channel() {
 }
 
 #[test]
+fn a_driver_that_closes_its_channel_and_lets_go_of_it_is_left_alone() {
+    let world = Arc::<World>::default();
+    let _tree = start(&world, |disk| disk);
+    world.take_parent_of("fs").as_ref().close();
+    std::thread::sleep(Duration::from_millis(200));
+    assert_eq!((world.faults(), world.count("fs bound")), (vec![], 1));
+}
+
+#[test]
+fn a_failure_is_heard_in_any_step() {
+    for step in ["new", "bind", "cleanup"] {
+        let world = Arc::<World>::default();
+        world.trouble(&format!("disk {step}"), Trouble::Fail);
+        let _ = start(&world, |disk| disk).shutdown();
+        assert!(
+            matches!(&world.faults()[..], [fault] if fault.contains("told to fail")),
+            "{step}: {:?}",
+            world.faults()
+        );
+        assert_eq!(world.count("fs new"), usize::from(step == "cleanup"));
+    }
+}
+
+/// The driver of an extra region, which is slow to let go of what it has.
+struct Queue {
+    _hotplug: Hotplug,
+    _device: Arc<()>,
+}
+
+impl Drop for Queue {
+    fn drop(&mut self) {
+        std::thread::sleep(Duration::from_millis(20));
+    }
+}
+
+#[test]
+fn an_extra_region_has_gone_before_its_instance_is_restarted_or_removed() {
+    let world = Arc::<World>::default();
+    let tree = start(&world, |disk| disk.restarts(1));
+    let device = Arc::new(());
+    let add_queue = || {
+        let hotplug = world.seen("disk").hotplug;
+        hotplug
+            .supervise(Region::new(Queue { _hotplug: hotplug.clone(), _device: device.clone() }).keep_alive().spawn());
+    };
+    add_queue();
+    crash_disk(&world);
+    eventually("it is restarted", || world.count("fs bound") == 2);
+    assert_eq!(Arc::strong_count(&device), 1);
+    add_queue();
+    tree.shutdown().unwrap();
+    assert_eq!(Arc::strong_count(&device), 1);
+}
+
+#[test]
+fn the_regions_of_a_driver_that_cannot_be_made_are_stopped() {
+    struct Never;
+    impl Driver for Never {}
+    let device = Arc::new(());
+    let weak = Arc::downgrade(&device);
+    let driver = Registration::new("disk", move |instance| {
+        let queue = Queue { _hotplug: instance.hotplug(), _device: weak.upgrade().unwrap() };
+        instance.hotplug().supervise(Region::new(queue).keep_alive().spawn());
+        Err::<Never, _>("it has no second queue".into())
+    });
+    Agent::new().register(driver).start("disk").unwrap_err();
+    eventually("its region has gone", || Arc::strong_count(&device) == 1);
+}
+
+#[test]
 fn a_driver_reports_its_own_failure() {
     let world = Arc::<World>::default();
     let tree = start(&world, |disk| disk.restarts(1));
     world.seen("disk").hotplug.fail("the controller is on fire");
     eventually("it is restarted", || world.count("fs bound") == 2);
-    assert_eq!(world.faults(), ["driver bus/disk.0: failed: the controller is on fire"]);
+    assert!(matches!(&world.faults()[..], [fault] if fault.ends_with("failed: the controller is on fire")));
     assert_eq!(tree.snapshot().children[0].restarts, 1);
 }
 

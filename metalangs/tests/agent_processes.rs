@@ -71,6 +71,35 @@ fn a_heartbeat_restarts_a_driver_that_is_stopped() {
     assert_eq!(world.faults(), ["driver bus/disk.0: hangs: it gave no sign of life within 1s"]);
 }
 
+/// A process that is traced cannot be reaped before its tracer has let go, as one in the middle of I/O cannot.
+#[test]
+#[allow(unsafe_code)]
+fn a_driver_that_is_slow_to_die_is_reported_and_then_restarted() {
+    const TEST: &str = "a_driver_that_is_slow_to_die_is_reported_and_then_restarted";
+    if let Ok(pid) = std::env::var("PID_TO_TRACE") {
+        // SAFETY: it takes no pointers.
+        let refusal = unsafe { libc::ptrace(libc::PTRACE_ATTACH, pid.parse::<i32>().unwrap(), 0usize, 0usize) };
+        println!("\ntracing {}", refusal == 0);
+        return std::thread::sleep(PATIENCE);
+    }
+    let world = Arc::<World>::default();
+    let _tree = agent(&world, |disk| disk.restarts(1).heartbeat(Duration::from_secs(1))).start("bus").unwrap();
+    let pid = disk_pid(&world);
+    signal(pid, Signal::STOP);
+    let mut tracer = run_again(TEST).env("PID_TO_TRACE", pid.to_string()).stdout(Stdio::piped()).spawn().unwrap();
+    let mut lines = BufReader::new(tracer.stdout.take().unwrap()).lines().map(Result::unwrap);
+    // Some systems forbid tracing.
+    let is_traced = lines.find(|line| line.starts_with("tracing")).unwrap() == "tracing true";
+    if is_traced {
+        eventually("it is reported", || !world.faults().is_empty());
+        std::thread::sleep(Duration::from_millis(200));
+        assert!(world.faults()[0].contains("has yet to end") && world.count("fs bound") == 1);
+    }
+    tracer.kill().unwrap();
+    tracer.wait().unwrap();
+    eventually("it is restarted", || !is_traced || world.count("fs bound") == 2);
+}
+
 #[test]
 fn a_shutdown_blames_the_driver_that_is_stopped() {
     let world = Arc::<World>::default();

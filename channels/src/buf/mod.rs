@@ -76,6 +76,12 @@ impl Buf {
         self.block.as_mut().map(|block| (block, self.start))
     }
 
+    /// Whether it lies in a shared pool.
+    #[cfg(udi_linux)]
+    pub(crate) fn is_in_shared_memory(&self) -> bool {
+        self.block.as_ref().is_some_and(|block| block.arena().shared.is_some())
+    }
+
     /// A stand-in that has no memory, and remembers only this buffer's length.
     pub(crate) fn hollowed(&self) -> Self {
         Self { block: None, start: self.len, len: 0 }

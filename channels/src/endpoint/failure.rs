@@ -22,6 +22,12 @@ impl Channel {
 }
 
 impl Monitor {
+    /// Whether anybody still has the end, or a sender on it.
+    #[doc(hidden)]
+    pub fn __is_held(&self) -> bool {
+        self.endpoint().is_some_and(|endpoint| !endpoint.state.lock().is_released)
+    }
+
     /// Whether neither end has closed.
     #[doc(hidden)]
     pub fn __is_open(&self) -> bool {

@@ -152,6 +152,10 @@ impl Endpoint {
         payload: &mut dyn Payload,
     ) -> Result<(LockGuard<'_, State>, Packet), Error> {
         let packet = payload.pack(header, size.bytes)?;
+        if let Err(error) = self.check_one_way(header, packet.handles()) {
+            payload.unpack(packet);
+            return Err(error);
+        }
         let state = self.state.lock();
         let is_open = state.calls.is_open();
         if !is_open || !state.calls.has_free_entry() {

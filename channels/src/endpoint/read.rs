@@ -1,6 +1,7 @@
 //! The receiving half: taking frames from the ring, and dealing with those that the reader does not want.
 
 use std::task::Waker;
+use std::time::Duration;
 
 use udi_core::Abi;
 use udi_core::frame::{Header, Kind};
@@ -34,6 +35,8 @@ pub(super) struct Reader {
     handles: Handles,
     inbox: Inbox<Packet>,
     consumer: Consumer<Option<Handle>>,
+    /// How far a stalled ring has been searched for aborts.
+    searched: u64,
 }
 
 /// The reader role. Giving it up wakes those whom the reading has served, and does the reading that
@@ -63,6 +66,15 @@ pub(crate) enum Step<R> {
     Empty,
 }
 
+/// Why a frame of the ring is not handed on as it is.
+enum Detour {
+    Failure(Error),
+    /// Its handles cannot be imported before this pause.
+    Stall(Duration),
+    /// It answers the request with this tag, and lacks handles. A refusal stands in for it.
+    LostAnswer(u32),
+}
+
 impl ReceivingHalf {
     pub(super) fn new(consumer: Consumer<Option<Handle>>, config: Config, is_remote: bool) -> Self {
         Self {
@@ -70,7 +82,7 @@ impl ReceivingHalf {
             answers: Hint::new(0),
             bytes: Hint::new(0),
             sender_thread: super::host::first_thread_hint(is_remote),
-            reader: Role::new(Reader { handles: Vec::new(), inbox: Inbox::new(), consumer }),
+            reader: Role::new(Reader { handles: Vec::new(), inbox: Inbox::new(), consumer, searched: 0 }),
             borrower: Hint::new(0),
             spinner: Spinner::new(config.wait),
         }
@@ -422,7 +434,7 @@ impl<'a> Reading<'a> {
     #[inline]
     pub(crate) fn step<R>(
         &mut self,
-        wanted: impl FnOnce(&Header) -> bool,
+        wanted: impl Fn(&Header) -> bool,
         take: impl FnOnce(Arrival<'_, 'a>) -> R,
     ) -> Step<R> {
         let endpoint = self.after.endpoint;
@@ -431,8 +443,8 @@ impl<'a> Reading<'a> {
         }
         // Read before the ring is, so that no frame which came before the cut is missed.
         let is_cut = endpoint.is(Status::CUT);
-        let Reader { consumer, handles, inbox } = &mut *self.reader;
-        let failure = match consumer.pop(handles) {
+        let Reader { consumer, handles, inbox, .. } = &mut *self.reader;
+        let detour = match consumer.pop(handles) {
             Ok(None) if !is_cut => return Step::Empty,
             Ok(None) => {
                 self.after.end(endpoint.cause_of_cut());
@@ -443,32 +455,21 @@ impl<'a> Reading<'a> {
                 let handles = ClearOnDrop(handles);
                 let header = match Header::read(slot.frame(), Abi::HOST) {
                     Ok(header) => header,
-                    Err(error) => break 'frame error.into(),
+                    Err(error) => break 'frame Detour::Failure(error.into()),
                 };
                 if !slot.lines().is_empty() || endpoint.is(Status::COUNTED | Status::TAPPED) {
                     match endpoint.inspect(header, slot.frame(), slot.lines(), handles.0) {
                         Ok(Imported::Whole) => {}
                         Ok(Imported::Later(pause)) => {
                             slot.put_back();
-                            endpoint.stall(pause);
-                            return Step::Empty;
+                            break 'frame Detour::Stall(pause);
                         }
                         Ok(Imported::Partly) if header.kind == Kind::Request => {
                             endpoint.refuse(header.tag, Refusal::Short);
                             return Step::Other;
                         }
-                        // A refusal stands in for the answer.
-                        Ok(Imported::Partly) => {
-                            let mut refusal = Packet::control(Kind::Refusal, Refusal::Short as u8, header.tag, &[]);
-                            if wanted(&refusal.header()) {
-                                return Step::Taken(take(Arrival::stored(refusal)));
-                            }
-                            match endpoint.absorb(refusal.frame(), inbox, &mut self.after) {
-                                Ok(_) => return Step::Other,
-                                Err(error) => break 'frame error,
-                            }
-                        }
-                        Err(error) => break 'frame error,
+                        Ok(Imported::Partly) => break 'frame Detour::LostAnswer(header.tag),
+                        Err(error) => break 'frame Detour::Failure(error),
                     }
                 }
                 endpoint.receiving.note_read(header.kind, slot.frame().len());
@@ -479,13 +480,56 @@ impl<'a> Reading<'a> {
                 match endpoint.absorb(frame, inbox, &mut self.after) {
                     Ok(true) => slot.hold(),
                     Ok(false) => {}
-                    Err(error) => break 'frame error,
+                    Err(error) => break 'frame Detour::Failure(error),
                 }
                 return Step::Other;
             }
-            Err(error) => error,
+            Err(error) => Detour::Failure(error),
         };
-        endpoint.close_with(failure);
+        match detour {
+            Detour::Failure(error) => {
+                endpoint.close_with(error);
+                Step::Other
+            }
+            Detour::Stall(pause) => self.stall(pause, wanted, take),
+            Detour::LostAnswer(tag) => {
+                self.step_with(Packet::control(Kind::Refusal, Refusal::Short as u8, tag, &[]), wanted, take)
+            }
+        }
+    }
+
+    /// The next frame has to wait for `pause`. Aborts that are behind it come first.
+    #[cold]
+    fn stall<R>(
+        &mut self,
+        pause: Duration,
+        wanted: impl FnOnce(&Header) -> bool,
+        take: impl FnOnce(Arrival<'_, 'a>) -> R,
+    ) -> Step<R> {
+        let Reader { consumer, searched, .. } = &mut *self.reader;
+        let abort = |frame: &[u8]| Header::read(frame, Abi::HOST).ok().filter(|header| header.kind == Kind::Abort);
+        if let Some(abort) = consumer.look_ahead(searched, abort) {
+            return self.step_with(Packet::control(Kind::Abort, 0, abort.tag, &[]), wanted, take);
+        }
+        self.endpoint().stall(pause);
+        Step::Empty
+    }
+
+    /// As [`step`](Self::step), with a frame that does not come from the ring's head.
+    #[cold]
+    fn step_with<R>(
+        &mut self,
+        mut packet: Packet,
+        wanted: impl FnOnce(&Header) -> bool,
+        take: impl FnOnce(Arrival<'_, 'a>) -> R,
+    ) -> Step<R> {
+        if wanted(&packet.header()) {
+            return Step::Taken(take(Arrival::stored(packet)));
+        }
+        let endpoint = self.endpoint();
+        if let Err(error) = endpoint.absorb(packet.frame(), &mut self.reader.inbox, &mut self.after) {
+            endpoint.close_with(error);
+        }
         Step::Other
     }
 

@@ -2,8 +2,11 @@
 //!
 //! An outgoing one is *stuck*: it counts as sent, keeps its slot, and goes on from the handle at
 //! which it stopped. An incoming one is put back in the ring, which is then *stalled*: it reads as
-//! empty. Either way nothing passes the frame, and a timer brings the next try. The transport
-//! decides when a frame that can fail alone has waited long enough.
+//! empty. Either way a timer brings the next try. The transport decides when a frame that can fail
+//! alone has waited long enough.
+//!
+//! Nothing passes such a frame but aborts in a stalled ring, which may free what it lacks. Those are
+//! read again in their turn, which is harmless: a later request with the same tag comes after them.
 
 use std::cell::LazyCell;
 use std::sync::Arc;
@@ -47,6 +50,9 @@ impl Endpoint {
         handles: &mut Handles,
         caller: Caller,
     ) -> Result<(), Error> {
+        if caller == Caller::Waiting && handles.len() > 1 {
+            self.check_one_way(header, handles)?;
+        }
         match self.export(transport, &mut slot, header, handles, caller)? {
             None => slot.commit([header.vec_idx, header.kind as u8]),
             Some(pause) => {
@@ -57,6 +63,14 @@ impl Endpoint {
             }
         }
         Ok(())
+    }
+
+    /// A one-way call can fail alone only until it is queued, or its first handle has gone.
+    pub(super) fn check_one_way(&self, header: Header, handles: &[Option<Handle>]) -> Result<(), Error> {
+        match &self.transport {
+            Some(transport) if header.kind == Kind::OneWay => transport.check(handles),
+            _ => Ok(()),
+        }
     }
 
     /// Exports the handles that are left. Gives the pause before the next try, if one has to wait.

@@ -18,6 +18,8 @@ use crate::sys::fork::OnFork;
 pub(crate) trait Transport: Send + Sync {
     /// Whether the peer has to read on before handles are sent, with `buffer_bytes` in their buffers.
     fn is_congested(&self, buffer_bytes: usize, is_drained: &dyn Fn() -> bool) -> bool;
+    /// Refuses handles that could never be exported, while their sender can still be told.
+    fn check(&self, handles: &[Option<Handle>]) -> Result<(), Error>;
     fn export(&self, handle: Handle, export: &Export<'_>, line: &mut [u8; LINE]) -> Result<(), Unexported>;
     /// An error ends the channel.
     fn import(&self, lines: &[[u8; LINE]], import: Import, handles: &mut Handles) -> Result<Imported, Error>;

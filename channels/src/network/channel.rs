@@ -9,6 +9,7 @@ use std::time::Instant;
 use udi_core::frame::{Header, Kind};
 use udi_core::{Abi, mei};
 
+use super::decoder::STARVED;
 use super::encoder::Encoder;
 use super::pieces::{Assembly, Unsent};
 use super::session::Terms;
@@ -54,6 +55,8 @@ struct Outgoing {
     /// What this side may still send. New work goes while it is above 0.
     credit: i64,
     has_had_credit: bool,
+    /// Whether the peer has yet to be told that its grant found no credit left.
+    was_starved: bool,
     unsent: Unsent,
     /// A frame that has more ends than the peer has places. No other passes it.
     parked: Option<Packet>,
@@ -164,6 +167,8 @@ impl LinkChannel {
         }
         match header.kind {
             Kind::Credit => {
+                self.outgoing.was_starved |=
+                    terms.is_extended && self.outgoing.has_had_credit && self.outgoing.credit <= 0;
                 self.outgoing.credit = self.outgoing.credit.saturating_add(header.tag.into());
                 self.outgoing.has_had_credit = true;
                 self.wake();
@@ -186,6 +191,14 @@ impl LinkChannel {
             self.assembly = Some(Box::new(assembly));
         }
         Ok(())
+    }
+
+    /// The peer had no credit left when a grant came.
+    pub(super) fn note_starved(&mut self, time: Instant) {
+        self.window.note_starved(time);
+        if self.window.is_due() {
+            self.wake();
+        }
     }
 
     /// Takes bytes of a piece from the peer.
@@ -238,6 +251,9 @@ impl LinkChannel {
         }
         if self.on_fork.is_none() {
             self.on_fork = self.forwarder.endpoint().peer().map(Endpoint::disown_on_fork);
+        }
+        if std::mem::take(&mut self.outgoing.was_starved) {
+            encoder.control(self.id, Kind::Ping, STARVED, 0, &[]);
         }
         let stop_at = (!self.is_unfinished).then(|| encoder.len() + FIRST_TURN);
         let mut wire = Wire { id: self.id, outgoing: &mut self.outgoing, encoder, terms, places, stop_at };

@@ -22,6 +22,7 @@ pub(super) const REFUSED_COST: usize = 8 << 10;
 /// The details of the extensions' pings.
 pub(super) const LIMITS: u8 = 1;
 pub(super) const PIECE: u8 = 2;
+pub(super) const STARVED: u8 = 3;
 const READ_SIZE: usize = 64 << 10;
 
 /// Where a buffer's bytes are.

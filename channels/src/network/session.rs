@@ -10,7 +10,7 @@ use udi_core::frame::{Header, Kind};
 
 use super::Options;
 use super::channel::{Arrival, LinkChannel, Places, Turn};
-use super::decoder::{Attachment, Contents, Decoder, Item, LIMITS, Record};
+use super::decoder::{Attachment, Contents, Decoder, Item, LIMITS, Record, STARVED};
 use super::encoder::Encoder;
 use crate::endpoint::{Handle, Handles, LooseEnd};
 use crate::error::Error;
@@ -149,6 +149,10 @@ impl Channels {
         match (id, header.kind) {
             (WHOLE, Kind::Ping) if self.terms.is_extended && header.vec_idx == LIMITS => {
                 self.numbering.most = header.tag as usize;
+                return Ok(());
+            }
+            (_, Kind::Ping) if self.terms.is_extended && header.vec_idx == STARVED => {
+                self.channel(id)?.0.note_starved(time);
                 return Ok(());
             }
             (_, Kind::Ping) => return Ok(()),

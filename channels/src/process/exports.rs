@@ -140,6 +140,11 @@ impl Exports {
         copied.map_or_else(|| self.seal(&buf, export.slot), Ok).map_err(|error| (buf, error))
     }
 
+    /// Whether a buffer can only go as a memfd of its own.
+    pub(super) fn must_seal(&self, buf: &Buf) -> bool {
+        buf.len() > self.transit.area_len && !buf.is_in_shared_memory()
+    }
+
     fn seal(&self, bytes: &[u8], slot: u64) -> Result<Line, Error> {
         self.socket.pass(&[sealed_copy(bytes)?.as_fd()])?;
         self.transit.note_sealed(slot);

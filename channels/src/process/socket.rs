@@ -12,6 +12,7 @@ use std::sync::{Arc, Weak};
 use std::task::{Wake, Waker};
 use std::time::{Duration, Instant};
 
+use rustix::event::{PollFd, PollFlags, Timespec};
 use rustix::io::Errno;
 use rustix::net::{RecvFlags, SendAncillaryBuffer, SendAncillaryMessage, SendFlags, Shutdown};
 
@@ -44,6 +45,10 @@ const MAX_QUEUED: usize = 2 * CONGESTED + 4 * udi_core::frame::MAX_HANDLES;
 const RING_AGAIN: Duration = Duration::from_millis(20);
 /// So that a flood of bells cannot hold a thread.
 const MOST_READS: usize = 4096;
+
+pub(super) fn has_event(fd: BorrowedFd<'_>, event: PollFlags) -> bool {
+    rustix::event::poll(&mut [PollFd::new(&fd, event)], Some(&Timespec::default())) == Ok(1)
+}
 
 /// Sends `bytes` and `descriptors` without waiting. Gives the number of bytes sent.
 pub(super) fn send(
@@ -195,7 +200,11 @@ impl Socket {
 
     /// Takes the next `count` descriptors off the socket. Says false if the process has no room for them.
     pub(super) fn fetch(&self, count: usize) -> bool {
-        self.read_up_to(&mut self.inbound(), count) != Read::Blocked
+        let mut inbound = self.inbound();
+        // A frame that waits must not hold the last of the process's descriptors meanwhile.
+        let missing = count.saturating_sub(inbound.descriptors.len());
+        (missing <= MAX_BUNDLE || limits::has_free_descriptors(missing))
+            && self.read_up_to(&mut inbound, count) != Read::Blocked
     }
 
     /// Takes the descriptors of one message, which was sent before the frame that is being read.
@@ -272,12 +281,26 @@ impl Socket {
         Read::Some
     }
 
+    /// A peer can make the socket ready for good with nothing to read, by out-of-band data or an
+    /// offset for peeks. The watcher would then never rest.
+    fn read_for_watcher(&self, inbound: &mut Inbound) -> Read {
+        let read = self.read(inbound);
+        if read != Read::Nothing || !has_event(self.fd.as_fd(), PollFlags::IN) {
+            return read;
+        }
+        // A byte may have come just now.
+        match self.read(inbound) {
+            Read::Nothing => inbound.end(Error::Protocol("the peer has tampered with the socket")),
+            read => read,
+        }
+    }
+
     /// The watcher's turn. Anything left unread makes the socket ready again.
     pub(super) fn poll_events(&self, watcher: &Waker) -> Events {
         let mut inbound = self.inbound();
         let is_at_limit = self.is_extended && self.tally.get() as usize >= self.most_queued;
         let has_enough = !inbound.descriptors.is_empty() && (inbound.is_scarce || is_at_limit);
-        let is_paused = has_enough || self.read(&mut inbound) == Read::Blocked;
+        let is_paused = has_enough || self.read_for_watcher(&mut inbound) == Read::Blocked;
         inbound.watcher = inbound.ended.is_none().then(|| watcher.clone());
         let events = Events {
             has_rung: std::mem::take(&mut inbound.has_rung),

@@ -12,6 +12,8 @@ use crate::sys::{Hint, limits};
 /// The longest area for buffers in transit. Only the part that is in use takes memory.
 const AREA: usize = 4 << 20;
 const SMALL_AREA: usize = 256 << 10;
+/// With less address space than this to spare, a process has its peer's buffers copied.
+const ROOM_FOR_POOLS: u64 = 2 << 30;
 
 pub(super) struct Peer {
     pub(super) options: Options,
@@ -55,10 +57,11 @@ impl Offer {
 
     /// What this process can afford for the connection on `socket`.
     pub(super) fn ours(socket: BorrowedFd<'_>) -> Self {
+        // Each pool costs its borrower two descriptors, and is mapped whole.
+        let takes_pools = !limits::are_descriptors_scarce(socket) && limits::has_address_space(ROOM_FOR_POOLS);
         Self {
             max_area: if limits::is_address_space_scarce() { SMALL_AREA } else { AREA },
-            // Each pool costs its borrower two descriptors.
-            max_pools: if limits::are_descriptors_scarce(socket) { 0 } else { POOLS },
+            max_pools: if takes_pools { POOLS } else { 0 },
         }
     }
 

@@ -25,6 +25,7 @@ const SWEEP_EVERY: Duration = Duration::from_millis(200);
 static SEALED: Hint = Hint::new(0);
 
 pub(super) struct Transit {
+    pub(super) area_len: usize,
     ring: Arc<Ring>,
     state: Mutex<State>,
     this: Weak<Self>,
@@ -57,9 +58,10 @@ fn whole_steps(len: usize) -> usize {
 
 impl Transit {
     pub(super) fn new(area: OutwardArea, ring: Arc<Ring>) -> Arc<Self> {
-        let gaps = Gaps::new(area.len());
+        let area_len = area.len();
+        let gaps = Gaps::new(area_len);
         let state = State { area, gaps, sent: VecDeque::new(), sealed: 0, committed: 0, peak: 0, is_sweep_due: false };
-        Arc::new_cyclic(|this| Self { ring, state: Mutex::new(state), this: this.clone() })
+        Arc::new_cyclic(|this| Self { area_len, ring, state: Mutex::new(state), this: this.clone() })
     }
 
     /// The state, without the buffers that the peer has read.

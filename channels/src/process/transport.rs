@@ -19,16 +19,21 @@ use crate::endpoint::{Export, Handle, Handles, Import, Imported, LooseEnd, Trans
 use crate::error::Error;
 use crate::protocol::{PATIENCE, retry_after};
 use crate::ring::LINE;
-use crate::sys::limits::is_shortage;
+use crate::sys::limits::{self, is_shortage};
+use crate::sys::memfd::check_len;
 
 /// How long a frame of a peer that has gone may keep its channel from ending.
 const LAST_PATIENCE: Duration = Duration::from_secs(10);
+/// From this size on, it is worth a system call to ask whether a frame's buffers will fit.
+const LARGE: usize = 512 << 10;
 const TOO_MUCH_MEMORY: Error = Error::Protocol("the peer's buffers take more memory than allowed");
 
 /// What importing a frame's handles will take.
 #[derive(Default)]
 struct Needs {
     buffer_bytes: usize,
+    /// Of those, the ones that are not in a pool.
+    new_bytes: usize,
     descriptors: usize,
     channels: usize,
     /// Whether any descriptors are not a channel's.
@@ -44,6 +49,9 @@ impl Needs {
         for line in lines {
             let line = Line::read(line)?;
             needs.buffer_bytes = needs.buffer_bytes.saturating_add(line.buffer_len());
+            if !matches!(line, Line::Lent(_) | Line::Returned { .. }) {
+                needs.new_bytes = needs.new_bytes.saturating_add(line.buffer_len());
+            }
             match line {
                 Line::Sealed { .. } | Line::Descriptor => {
                     needs.descriptors += 1;
@@ -108,9 +116,6 @@ impl Connection {
 
     /// Gives the pause before the next try, if the frame has to wait. Otherwise what it lacks is left out.
     fn must_wait(&self, needs: &Needs, import: Import, lacks_memory: bool) -> Result<Option<Duration>, Error> {
-        if needs.descriptors == 0 && !lacks_memory {
-            return Ok(None);
-        }
         let lacks_descriptors = !self.socket.fetch(needs.descriptors);
         let lacks_places = self.peer.is_extended && needs.channels > self.peer.channels_left();
         if !lacks_descriptors && !lacks_places && !lacks_memory {
@@ -123,6 +128,10 @@ impl Connection {
         let lacks_only_channels = !(lacks_memory || lacks_descriptors && needs.has_files);
         let can_do_without = (has_caller || lacks_only_channels) && !(lacks_descriptors && needs.has_new_pool);
         if can_do_without && lasted >= PATIENCE && !import.is_fast {
+            if lacks_places {
+                // A peer that is refused a channel may close others and try again, before those are seen to end.
+                self.import_shortage.lock().relent(now);
+            }
             return Ok(None);
         }
         if import.is_cut && lasted >= LAST_PATIENCE {
@@ -157,6 +166,17 @@ impl Transport for Connection {
         self.socket.is_congested(is_drained) || self.exports.transit.is_crowded(buffer_bytes)
     }
 
+    fn check(&self, handles: &[Option<Handle>]) -> Result<(), Error> {
+        for handle in handles {
+            if let Some(Handle::Buf(buf)) = handle
+                && self.exports.must_seal(buf)
+            {
+                check_len(buf.len())?;
+            }
+        }
+        Ok(())
+    }
+
     fn export(&self, handle: Handle, export: &Export<'_>, line: &mut [u8; LINE]) -> Result<(), Unexported> {
         match self.try_export(handle, export) {
             Ok(described) => {
@@ -185,7 +205,11 @@ impl Transport for Connection {
         if import.is_fast && (needs.has_missing || needs.descriptors > 0) {
             return Ok(Imported::Later(Duration::ZERO));
         }
-        if let Some(pause) = self.must_wait(&needs, import, !has_memory)? {
+        let is_large = needs.new_bytes >= LARGE;
+        let has_memory = has_memory && (!is_large || limits::has_address_space(needs.new_bytes as u64));
+        if (is_charged || is_large || needs.descriptors > 0)
+            && let Some(pause) = self.must_wait(&needs, import, !has_memory)?
+        {
             return Ok(Imported::Later(pause));
         }
         for line in lines {

@@ -1,16 +1,16 @@
 //! The task that listens to a channel's socket, on the background thread.
 
 use std::future::poll_fn;
-use std::os::fd::{AsFd, BorrowedFd};
+use std::os::fd::AsFd;
 use std::pin::Pin;
 use std::sync::{Arc, Weak};
 use std::task::{Context, Poll};
 use std::time::Instant;
 
-use rustix::event::{PollFd, PollFlags, Timespec};
+use rustix::event::PollFlags;
 
 use super::exports::Exports;
-use super::socket::Socket;
+use super::socket::{Socket, has_event};
 use super::terms::Peer;
 use crate::endpoint::WeakEndpoint;
 use crate::error::Error;
@@ -43,10 +43,6 @@ struct Waits {
     /// Stands in for the socket's events while that is not read.
     tick: Option<Sleep>,
     paused: Shortage,
-}
-
-fn has_event(fd: BorrowedFd<'_>, event: PollFlags) -> bool {
-    rustix::event::poll(&mut [PollFd::new(&fd, event)], Some(&Timespec::default())) == Ok(1)
 }
 
 impl Watcher {

@@ -23,6 +23,12 @@ impl Shortage {
         now - since
     }
 
+    /// Gives the next call that meets it a short wait of its own, where it would have failed at once.
+    pub(crate) fn relent(&mut self, now: Instant) {
+        let since = now.checked_sub(PATIENCE / 10 * 9).unwrap_or(now);
+        self.0 = Some(Spell { since, latest: now });
+    }
+
     pub(crate) fn end(&mut self) {
         self.0 = None;
     }

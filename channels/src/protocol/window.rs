@@ -1,7 +1,8 @@
 //! The credit that the receiver of a link channel gives, and how it grows to fit the path.
 //!
-//! A peer that has run out of credit is silent until a grant reaches it. So the gap before the first
-//! record that needed a grant is time that the path stood empty, and the window grows to fill it.
+//! A peer that has run out of credit is silent until a grant reaches it, and then says at once that it
+//! had run out. So the gap before that word is time that the path stood empty, and the window grows
+//! to fill it. The gap before its next call would not do: it may have had nothing to send.
 
 use std::time::Instant;
 
@@ -24,7 +25,7 @@ pub(crate) struct Window {
     has_granted: bool,
 }
 
-/// Watches for the first record that needs a grant.
+/// Watches for the first sign that a grant has arrived.
 struct Probe {
     /// What is left of the credit before that grant.
     earlier: i64,
@@ -45,17 +46,21 @@ impl Window {
         }
         self.allowance -= cost as i64;
         self.owed += cost;
-        if let Some(probe) = self.probe.take_if(|probe| probe.earlier <= 0) {
-            let missed = now.saturating_duration_since(probe.quiet_since).as_micros() * BYTES_PER_MICROSECOND;
-            let size = self.size.max(missed.min(self.largest as u128) as usize);
-            self.owed += size - self.size;
-            self.size = size;
-        }
+        self.probe.take_if(|probe| probe.earlier <= 0);
         if let Some(probe) = &mut self.probe {
             probe.earlier -= cost as i64;
         }
         self.note_arrival(now);
         Ok(())
+    }
+
+    /// The peer says that it had no credit when a grant came.
+    pub(crate) fn note_starved(&mut self, now: Instant) {
+        let Some(probe) = self.probe.take() else { return };
+        let missed = now.saturating_duration_since(probe.quiet_since).as_micros() * BYTES_PER_MICROSECOND;
+        let size = self.size.max(missed.min(self.largest as u128) as usize);
+        self.owed += size - self.size;
+        self.size = size;
     }
 
     /// Notes that the path is in use.

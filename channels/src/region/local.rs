@@ -25,7 +25,8 @@ use crate::typed::End;
 pub(super) enum Command<D> {
     Anchor(Box<dyn Anchored<D>>, Arc<EndHost<D>>),
     Spawn(Task),
-    Stop,
+    /// With [`Error::Closed`], in good order.
+    Stop(Error),
 }
 
 /// The order of entry is `core`, then `driver`, then an end's reader.
@@ -163,7 +164,13 @@ impl<D: Send + 'static> Local<D> {
 
     /// Ends the region in good order: its channels close, and its tasks are dropped.
     pub fn stop(&self) {
-        self.command(Command::Stop);
+        self.command(Command::Stop(Error::Closed));
+    }
+
+    /// Ends the region as a panic would, for a driver that tells its agent of a failure.
+    #[doc(hidden)]
+    pub fn __fail(&self, cause: &str) {
+        self.command(Command::Stop(Error::terminated(cause)));
     }
 
     /// Whether the region has ended.
@@ -206,7 +213,7 @@ impl<D: Send + 'static> Local<D> {
         }
         let outcome = match catch_unwind(AssertUnwindSafe(|| core.turn(self, waker))) {
             Ok(Poll::Pending) => return Poll::Pending,
-            Ok(Poll::Ready(())) => Ok(()),
+            Ok(Poll::Ready(())) => core.stop.take().filter(|cause| !matches!(cause, Error::Closed)).map_or(Ok(()), Err),
             Err(panic) => Err(panicked(&*panic)),
         };
         let driver = self.shut_down(&mut core, outcome.clone().err().unwrap_or(Error::Closed));

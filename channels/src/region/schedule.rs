@@ -109,7 +109,8 @@ pub(super) struct Core<D> {
     hot: Vec<usize>,
     /// Whether this round has found any work.
     has_worked: bool,
-    is_stopping: bool,
+    /// Why it has been told to end.
+    pub(super) stop: Option<Error>,
     spin: Spin,
     clock: TurnClock,
     keys: Vec<Key>,
@@ -137,7 +138,7 @@ impl<D: Send + 'static> Core<D> {
             woken: Vec::new(),
             hot: Vec::new(),
             has_worked: false,
-            is_stopping: false,
+            stop: None,
             spin: Spin::Unstarted,
             clock: TurnClock::start(),
             keys: Vec::new(),
@@ -187,7 +188,7 @@ impl<D: Send + 'static> Core<D> {
                 self.collect(region);
             }
             let is_idle = self.ends.is_empty() && self.tasks.is_empty() && !self.settings.is_kept;
-            if self.is_stopping || is_idle && region.retire_if_idle() {
+            if self.stop.is_some() || is_idle && region.retire_if_idle() {
                 return Poll::Ready(());
             }
             let verdict = match self.run_round(region, waker) {
@@ -286,7 +287,7 @@ impl<D: Send + 'static> Core<D> {
                     place.insert(Served::new(end, host));
                 }
                 Command::Spawn(task) => self.woken.push(self.tasks.insert(task, None, region.ready())),
-                Command::Stop => self.is_stopping = true,
+                Command::Stop(cause) => _ = self.stop.get_or_insert(cause),
             }
         }
     }

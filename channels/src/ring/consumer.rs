@@ -216,6 +216,28 @@ impl<T> Consumer<T> {
         Ok(Some(Slot { consumer: self, bytes, len, handles }))
     }
 
+    /// Gives what `find` first makes of a committed frame, and takes none. `searched` is how far earlier
+    /// calls have looked. The ring is not on the heap.
+    pub(crate) fn look_ahead<R>(&mut self, searched: &mut u64, find: impl Fn(&[u8]) -> Option<R>) -> Option<R> {
+        assert!(self.ring.sharing != Sharing::Heap);
+        let start = self.next.position;
+        let capacity = self.ring.capacity as u64;
+        if searched.wrapping_sub(start) <= capacity {
+            self.move_to(*searched);
+        }
+        let mut found = None;
+        // The bound is for a peer that lies. What is wrong with a slot is reported in its turn.
+        while found.is_none() && self.next.position.wrapping_sub(start) < capacity {
+            let Ok(Some(slot)) = self.pop(&mut Vec::new()) else { break };
+            // Dropping it would free the room.
+            let slot = ManuallyDrop::new(slot);
+            found = find(slot.frame());
+            *searched = slot.consumer.next.position;
+        }
+        self.move_to(start);
+        found
+    }
+
     fn is_jump(&self, word: [u8; 8]) -> bool {
         word[..5] == [0, 0, 0, 0, JUMP] && self.ring.sharing == Sharing::Heap
     }

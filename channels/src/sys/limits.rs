@@ -4,6 +4,7 @@ use std::io;
 use std::os::fd::{AsRawFd, BorrowedFd};
 
 use rustix::io::Errno;
+use rustix::mm::{MapFlags, ProtFlags, mmap_anonymous, munmap};
 use rustix::process::{Resource, getrlimit};
 
 fn limit(resource: Resource) -> u64 {
@@ -18,6 +19,29 @@ pub(crate) fn descriptors() -> u64 {
 /// Whether half of the descriptors were in use when `new` was opened. The kernel gives out the lowest free number.
 pub(crate) fn are_descriptors_scarce(new: BorrowedFd<'_>) -> bool {
     new.as_raw_fd() as u64 >= descriptors() / 2
+}
+
+/// Whether `count` more descriptors could be opened now. It opens none, since others may need them meanwhile.
+#[allow(unsafe_code)]
+pub(crate) fn has_free_descriptors(count: usize) -> bool {
+    // SAFETY: it only asks about a number, which need not be open.
+    let is_free = |number: &i32| unsafe { libc::fcntl(*number, libc::F_GETFD) } < 0;
+    // The highest numbers are the last to be given out.
+    (0..descriptors().try_into().unwrap_or(i32::MAX)).rev().filter(is_free).take(count).count() == count
+}
+
+/// Whether the limit on address space leaves room for `len` more bytes.
+#[allow(unsafe_code)]
+pub(crate) fn has_address_space(len: u64) -> bool {
+    if limit(Resource::As) == u64::MAX {
+        return true;
+    }
+    let Ok(len) = usize::try_from(len) else { return false };
+    // SAFETY: a new mapping at an address of the kernel's choice, which is removed again untouched.
+    unsafe {
+        let probe = mmap_anonymous(std::ptr::null_mut(), len, ProtFlags::empty(), MapFlags::PRIVATE);
+        probe.and_then(|start| munmap(start, len)).is_ok()
+    }
 }
 
 /// The longest that a file may be, a memfd too.

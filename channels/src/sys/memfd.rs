@@ -37,14 +37,19 @@ impl Drop for Shareable {
     }
 }
 
-/// An empty memfd that may grow to `len` bytes.
-fn memfd(len: usize) -> io::Result<OwnedFd> {
-    // Going beyond the limit would raise `SIGXFSZ`, which kills.
+/// Checks that a memfd may have `len` bytes. Going beyond the limit would raise `SIGXFSZ`, which kills.
+pub(crate) fn check_len(len: usize) -> io::Result<()> {
     let limit = limits::file_size();
     if len as u64 > limit {
         let why = format!("{len} bytes of shared memory are more than RLIMIT_FSIZE (`ulimit -f`) allows: {limit}");
         return Err(io::Error::new(io::ErrorKind::FileTooLarge, why));
     }
+    Ok(())
+}
+
+/// An empty memfd that may grow to `len` bytes.
+fn memfd(len: usize) -> io::Result<OwnedFd> {
+    check_len(len)?;
     Ok(memfd_create("udi", MemfdFlags::CLOEXEC | MemfdFlags::ALLOW_SEALING)?)
 }
 

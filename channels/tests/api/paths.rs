@@ -152,6 +152,14 @@ impl Path {
         panic!("it never finishes");
     }
 
+    /// Carries bytes so many times, with no delay.
+    fn cross(&mut self, times: usize) {
+        for _ in 0..times {
+            self.run();
+            carry(&self.pipes);
+        }
+    }
+
     fn sent_up(&self) -> usize {
         self.pipes[0].lock().unwrap().total
     }
@@ -165,8 +173,8 @@ fn open(client: &End<Upload>, index: u8) -> End<Upload> {
 
 #[test]
 fn the_window_grows_to_a_long_path() {
-    for (format, len) in [(Format::Extended, 256 << 10), (Format::Extended, 1 << 20), (Format::Version1, 256 << 10)] {
-        let (client, mut path) = Path::new(usize::MAX, format);
+    for len in [256 << 10, 1 << 20] {
+        let (client, mut path) = Path::new(usize::MAX, Format::Extended);
         let start = Instant::now();
         (0..(32 << 20) / len).for_each(|_| client.chunk(Buf::zeroed(len)).post().unwrap());
         let (total, crossings) = path.finish(Duration::from_millis(50), client.total());
@@ -174,6 +182,21 @@ fn the_window_grows_to_a_long_path() {
         assert_eq!(total.unwrap(), 32 << 20);
         // A window that stayed at 1 MiB would take 64.
         assert!(crossings <= 10, "{crossings}");
+    }
+}
+
+#[test]
+fn a_sender_that_pauses_on_a_short_path_gets_no_more_credit() {
+    for format in [Format::Extended, Format::Version1] {
+        let (client, mut path) = Path::new(usize::MAX, format);
+        for _ in 0..2 {
+            client.chunk(Buf::zeroed(2 << 20)).post().unwrap();
+            path.cross(8);
+            std::thread::sleep(Duration::from_millis(200));
+        }
+        (0..256).for_each(|_| client.chunk(Buf::zeroed(256 << 10)).post().unwrap());
+        path.cross(3);
+        assert!(path.sent_up() < 60 << 20, "{} bytes", path.sent_up());
     }
 }
 

@@ -14,6 +14,7 @@ mod namespaces;
 mod peer;
 mod sandbox;
 mod setup;
+mod shortage;
 mod soak;
 
 use std::path::PathBuf;

@@ -1,9 +1,9 @@
 //! The instance's side of the agent: it turns ops into calls of a [`Driver`].
 
-use futures_util::future::BoxFuture;
+use futures_util::future::{BoxFuture, join, pending};
 use udi_channels::{Context, End, Error, Event, LooseEnd, Region, Status, Wait, metalanguage};
 
-use super::bindings::Bindings;
+use super::bindings::{Bindings, EndReport};
 use super::{Child, Driver, Failure, Hotplug, Instance};
 use crate::management::{
     self, Attribute, DevmgmtReply, EnumerateCb, EnumerateLevel, EnumerateReply, EnumerateResult, FinalCleanupReply,
@@ -31,9 +31,9 @@ pub(super) trait Host {
     #[op(context)]
     fn attach(child_id: u32, end: Option<LooseEnd>) -> Result<(), String>;
     fn ping() -> ();
-    /// What has broken the latest binding to this child, or with `None` to the parent.
+    /// How its end of the latest binding to this child fares, or with `None` of that to the parent.
     #[op(context)]
-    fn failure(child_id: Option<u32>, counts_close: bool) -> Option<String>;
+    fn examine(child_id: Option<u32>) -> EndReport;
 }
 
 /// The instance's ends of its two channels to the agent.
@@ -59,8 +59,11 @@ pub(super) fn host<D: Driver>(driver: D, instance: &Instance, Ends(host, managem
     let hosting = Hosting { hotplug: instance.hotplug(), bindings: Bindings::default() };
     let managed = Managed { hotplug: instance.hotplug(), bindings: hosting.bindings.clone(), next_child: 0 };
     let region = Region::new(driver).wait(wait).serve_with(host, hosting).serve_with(management, managed);
-    region.local().spawn(instance.hotplug().watch_regions());
-    Box::pin(async { region.await.map(drop) })
+    let local = region.local().clone();
+    let hotplug = instance.hotplug();
+    hotplug.on_failure(move |cause| local.__fail(&format!("it failed: {cause}")));
+    // The instance has ended only once its extra regions have.
+    Box::pin(async { join(async { region.await.map(drop) }, hotplug.watch_regions()).await.0 })
 }
 
 /// The context of the host channel.
@@ -120,16 +123,8 @@ impl<D: Driver> HostHandler<Hosting> for D {
 
     fn ping(&mut self) {}
 
-    fn failure(
-        &mut self,
-        cx: &mut Context<Self, HostServer, Hosting>,
-        child_id: Option<u32>,
-        counts_close: bool,
-    ) -> Option<String> {
-        match cx.context().bindings.failure(child_id)? {
-            Error::Closed => counts_close.then(|| "the driver closed the channel".into()),
-            error => Some(text(error)),
-        }
+    fn examine(&mut self, cx: &mut Context<Self, HostServer, Hosting>, child_id: Option<u32>) -> EndReport {
+        cx.context().bindings.report(child_id)
     }
 }
 
@@ -175,8 +170,13 @@ impl<D: Driver> management::DriverHandler<Managed> for D {
 
     fn final_cleanup_req(&mut self, cx: &mut Cx<'_, D>, cb: MgmtCb, reply: FinalCleanupReply) {
         let this = cx.local().clone();
+        let hotplug = cx.context().hotplug.clone();
         cx.spawn(async move {
             D::cleanup(this).await;
+            if hotplug.has_failed() {
+                // The answer has no status. The region is about to end with the cause instead.
+                pending::<()>().await;
+            }
             reply.final_cleanup_ack(cb);
         });
     }

@@ -24,24 +24,48 @@ struct Changes {
     queue: VecDeque<Change>,
     /// The agent's standing request for the next change.
     asked: Option<EnumerateReply>,
-    /// Takes extra regions to the task that watches them.
-    regions: mpsc::UnboundedSender<ExtraRegion>,
-    /// Until that task has started.
-    unwatched: Option<mpsc::UnboundedReceiver<ExtraRegion>>,
+    failure: Option<String>,
+    /// Ends the instance's region, so that a step that is under way fails too.
+    on_failure: Option<OnFailure>,
+    /// Takes extra regions to the future that watches them.
+    outcomes: mpsc::UnboundedSender<RegionOutcome>,
+    /// Until that has started.
+    unwatched: Option<mpsc::UnboundedReceiver<RegionOutcome>>,
+    regions: Vec<Box<dyn ExtraRegion>>,
     is_over: bool,
 }
 
 impl Default for Changes {
     fn default() -> Self {
-        let (regions, unwatched) = mpsc::unbounded();
-        Self { queue: VecDeque::new(), asked: None, regions, unwatched: Some(unwatched), is_over: false }
+        let (outcomes, unwatched) = mpsc::unbounded();
+        Self {
+            queue: VecDeque::new(),
+            asked: None,
+            failure: None,
+            on_failure: None,
+            outcomes,
+            unwatched: Some(unwatched),
+            regions: Vec::new(),
+            is_over: false,
+        }
     }
 }
 
-/// Gives the region's outcome. Dropping it stops the region.
-type ExtraRegion = BoxFuture<'static, Result<(), Error>>;
+type OnFailure = Box<dyn FnOnce(&str) + Send>;
+type RegionOutcome = BoxFuture<'static, Result<(), Error>>;
+
+/// Dropping it stops the region.
+trait ExtraRegion: Send {
+    fn is_finished(&self) -> bool;
+}
 
 struct StopOnDrop<D: Send + 'static>(Local<D>);
+
+impl<D: Send + 'static> ExtraRegion for StopOnDrop<D> {
+    fn is_finished(&self) -> bool {
+        self.0.is_finished()
+    }
+}
 
 impl<D: Send + 'static> Drop for StopOnDrop<D> {
     fn drop(&mut self) {
@@ -65,34 +89,62 @@ impl Hotplug {
         self.report(Change::RemovedSelf);
     }
 
-    /// The driver cannot go on. The agent reports the first 1,000 characters of `cause`, and treats
-    /// the instance as one that has died.
+    /// The driver cannot go on. Its region ends as if it had panicked, and the agent reports the
+    /// first 1,000 characters of `cause`.
     pub fn fail(&self, cause: impl Display) {
-        self.report(Change::Failed(text(cause)));
+        let cause = text(cause);
+        // This reaches the agent even if the region is stuck.
+        self.update(|changes| {
+            changes.failure.get_or_insert_with(|| cause.clone());
+            changes.queue.push_back(Change::Failed(cause));
+        });
+        self.act_on_failure();
     }
 
     /// Ties a region that the driver has spawned to its instance. If the region dies, the instance
-    /// fails. When the instance ends, the region is stopped.
+    /// fails. When the instance ends, the region is stopped and waited for.
+    ///
+    /// A [heartbeat](super::Registration::heartbeat) does not reach it.
     pub fn supervise<D: Send + 'static>(&self, region: Join<D>) {
-        let stop = StopOnDrop(region.local().clone());
-        let outcome = region.map(move |outcome| {
-            drop(stop);
-            outcome.map(drop)
-        });
-        let regions = lock(&self.0).regions.clone();
-        // If the instance has ended, this drops the future.
-        let _ = regions.unbounded_send(outcome.boxed());
+        let stop = Box::new(StopOnDrop(region.local().clone()));
+        let mut changes = lock(&self.0);
+        if changes.is_over {
+            return;
+        }
+        let _finished: Vec<_> = changes.regions.extract_if(.., |region| region.is_finished()).collect();
+        changes.regions.push(stop);
+        let outcomes = changes.outcomes.clone();
+        drop(changes);
+        let _ = outcomes.unbounded_send(region.map(|outcome| outcome.map(drop)).boxed());
     }
 
-    /// A task for the instance's own region, with which it is dropped.
+    /// Ready once the instance has ended, and its extra regions too.
     pub(super) async fn watch_regions(self) {
-        let Some(regions) = lock(&self.0).unwatched.take() else { return };
-        let watch = |region: ExtraRegion| async {
-            if let Err(error) = region.await {
+        let Some(outcomes) = lock(&self.0).unwatched.take() else { return };
+        let watch = |outcome: RegionOutcome| async {
+            if let Err(error) = outcome.await {
                 self.fail(format_args!("one of its regions died: {error}"));
             }
         };
-        regions.for_each_concurrent(None, watch).await;
+        outcomes.for_each_concurrent(None, watch).await;
+    }
+
+    /// Has `act` called at the first failure, which may be at once.
+    pub(super) fn on_failure(&self, act: impl FnOnce(&str) + Send + 'static) {
+        lock(&self.0).on_failure = Some(Box::new(act));
+        self.act_on_failure();
+    }
+
+    fn act_on_failure(&self) {
+        let mut changes = lock(&self.0);
+        let Some(cause) = changes.failure.clone() else { return };
+        let Some(act) = changes.on_failure.take() else { return };
+        drop(changes);
+        act(&cause);
+    }
+
+    pub(super) fn has_failed(&self) -> bool {
+        lock(&self.0).failure.is_some()
     }
 
     pub(super) fn report(&self, change: Change) {

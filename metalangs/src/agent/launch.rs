@@ -115,6 +115,9 @@ pub(super) enum Ending {
     /// Its process has failed.
     #[cfg_attr(not(target_os = "linux"), allow(dead_code))]
     Exited(ExitStatus),
+    /// Its process has been killed, and is still there. The receiver hears when it has gone.
+    #[cfg_attr(not(target_os = "linux"), allow(dead_code))]
+    Dying(oneshot::Receiver<()>),
     /// Its thread is left behind.
     Stuck,
 }
@@ -134,12 +137,8 @@ impl Launched {
                 }
                 Ending::Gone
             }
-            // Dropping the child kills it.
             #[cfg(target_os = "linux")]
-            Body::Process(mut child) => match timeout(limit, child.wait()).await {
-                Ok(Ok(status)) if !status.success() => Ending::Exited(status),
-                _ => Ending::Gone,
-            },
+            Body::Process(child) => super::process::end(child, limit).await,
         }
     }
 }

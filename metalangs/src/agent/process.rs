@@ -8,17 +8,18 @@ use std::path::Path;
 use std::process::Command;
 use std::time::{Duration, Instant};
 
+use futures_channel::oneshot;
 use rustix::event::{PollFd, PollFlags, poll};
 use rustix::io::Errno;
 use rustix::net::{RecvFlags, recv};
 use rustix::process::{self as os, DumpableBehavior, Signal};
 use udi_channels::handshake::Hello;
 use udi_channels::process::{Credentials, Options, is_child};
-use udi_channels::runtime::block_on;
+use udi_channels::runtime::{block_on, timeout};
 use udi_channels::{Config, Error, Wait};
 
 use super::hosting::{Ends, Host, HostCall, HostServer, MANAGEMENT, NAME};
-use super::launch::{Body, Launched, Place};
+use super::launch::{Body, Ending, Launched, Place};
 use super::{Agent, Child, Failure, Hotplug, Instance, Registration};
 
 const THIS_PROGRAM: &str = "/proc/self/exe";
@@ -27,6 +28,8 @@ const THIS_PROGRAM: &str = "/proc/self/exe";
 const MARK: &str = "UDI_AGENT_CHILD";
 /// The pause between looks at something that gives no event.
 const LOOK_AGAIN: Duration = Duration::from_millis(2);
+/// How long a process may take to go after `SIGKILL`, before that is worth a report.
+const TIME_TO_DIE: Duration = Duration::from_secs(1);
 /// How long a driver may take to end once its agent has died.
 const ORPHAN_LIMIT: Duration = Duration::from_secs(1);
 
@@ -65,6 +68,21 @@ pub(super) async fn launch(
     let management = host.channel().spawn(MANAGEMENT)?;
     host.start(&driver.name, path, device.id, &device.attributes, &device.data).await?;
     Ok(Launched { host, management, place: Place::Process(child.id()), body: Body::Process(child) })
+}
+
+/// Waits up to `limit` for a child to exit, and then kills it.
+pub(super) async fn end(mut child: udi_channels::process::Child, limit: Duration) -> Ending {
+    if let Ok(exit) = timeout(limit, child.wait()).await {
+        return exit.ok().filter(|status| !status.success()).map_or(Ending::Gone, Ending::Exited);
+    }
+    let _ = child.kill();
+    if timeout(TIME_TO_DIE, child.wait()).await.is_ok() {
+        return Ending::Gone;
+    }
+    // It is in the middle of I/O, or a debugger holds it. Dropping it blocks until that is over.
+    let (reaping, reaped) = oneshot::channel();
+    let _ = std::thread::Builder::new().name("udi-reaper".into()).spawn(move || drop((child, reaping)));
+    Ending::Dying(reaped)
 }
 
 pub(super) fn serve_if_child(agent: &Agent) {
@@ -142,6 +160,8 @@ fn end_with_agent(socket: OwnedFd, limit: Duration) -> io::Result<()> {
             std::thread::sleep(ORPHAN_LIMIT);
         }
         let _ = os::kill_process(os::getpid(), Signal::KILL);
+        // The first process of a PID namespace is spared that signal.
+        std::process::abort()
     };
     std::thread::Builder::new().name("udi-watchdog".into()).spawn(watch).map(drop)
 }

@@ -99,7 +99,8 @@ impl Registration {
     }
 
     /// Has the agent ping each instance, twice in `limit`, and fail one that leaves a ping
-    /// unanswered for that long. It must be longer than the driver's slowest handler.
+    /// unanswered for that long. It must be longer than the driver's slowest handler. A restart
+    /// helps only a driver that has a process or a thread of its own.
     ///
     /// By default there are no pings, so that an idle tree sleeps and a pause is no fault.
     pub fn heartbeat(self, limit: Duration) -> Self {
@@ -112,14 +113,16 @@ impl Registration {
     }
 
     pub(super) fn build(&self, instance: &Instance, ends: Ends, wait: Wait) -> Result<Hosted, String> {
-        match catch_unwind(AssertUnwindSafe(|| (self.factory)(instance, ends, wait))) {
+        let built = match catch_unwind(AssertUnwindSafe(|| (self.factory)(instance, ends, wait))) {
             Ok(built) => built.map_err(|failure| failure.to_string()),
             Err(panic) => {
                 let message =
                     panic.downcast_ref::<&str>().copied().or(panic.downcast_ref::<String>().map(String::as_str));
                 Err(format!("it panicked: {}", message.unwrap_or("no message")))
             }
-        }
+        };
+        // The factory may have spawned regions already.
+        built.inspect_err(|_| instance.hotplug.end())
     }
 }
 

@@ -35,6 +35,8 @@ pub enum Trouble {
     Delegate,
     /// Waits for an answer from the parent.
     CallParent,
+    /// Reports its own failure, and awaits for ever if it can.
+    Fail,
     CloseChannel,
     DropChannel,
 }
@@ -75,7 +77,11 @@ impl World {
             let seen = Seen { hotplug: instance.hotplug(), thread: None, parent: None };
             world.seen.lock().unwrap().insert(own.clone(), seen);
             let probe = Probe { world: world.clone(), name: own.clone(), children: children.clone() };
-            if probe.step("new").is_some() { Err("it was told to refuse".into()) } else { Ok(probe) }
+            if matches!(probe.step("new"), Some(Trouble::Refuse)) {
+                Err("it was told to refuse".into())
+            } else {
+                Ok(probe)
+            }
         })
     }
 
@@ -128,6 +134,10 @@ impl World {
     pub fn parent_of(&self, driver: &str) -> Sender<Upward> {
         self.seen(driver).parent.unwrap()
     }
+
+    pub fn take_parent_of(&self, driver: &str) -> Sender<Upward> {
+        self.seen.lock().unwrap().get_mut(driver).unwrap().parent.take().unwrap()
+    }
 }
 
 pub fn device(id: u32, class: &str) -> Child {
@@ -177,6 +187,10 @@ impl Probe {
         match trouble? {
             Trouble::Panic => panic!("it was told to panic"),
             Trouble::Block => drop(self.world.gate.lock()),
+            Trouble::Fail => {
+                self.world.seen(&self.name).hotplug.fail("it was told to fail");
+                return Some(Trouble::Fail);
+            }
             other => return Some(other),
         }
         None
@@ -184,7 +198,8 @@ impl Probe {
 
     async fn slow_step(this: &Local<Self>, step: &str) -> Result<(), Status> {
         match this.with(|probe| probe.step(step)) {
-            Some(Trouble::Hang) => std::future::pending().await,
+            Some(Trouble::Fail) if step == "cleanup" => Ok(()),
+            Some(Trouble::Hang | Trouble::Fail) => std::future::pending().await,
             Some(Trouble::CallParent) => {
                 let _ = this.with(|probe| probe.world.parent_of(&probe.name)).pid().await;
                 Ok(())

@@ -45,6 +45,8 @@ fn a_shortage_lasts_while_tries_keep_failing() {
     assert_eq!(shortage.note(start + PATIENCE * 3), Duration::ZERO, "an old one is forgotten");
     shortage.end();
     assert_eq!(shortage.note(start + PATIENCE * 7 / 2), Duration::ZERO);
+    shortage.relent(start + PATIENCE * 4);
+    assert_eq!(shortage.note(start + PATIENCE * 4), PATIENCE / 10 * 9);
     assert_eq!([Duration::ZERO, Duration::MAX].map(|lasted| retry_after(lasted).as_millis()), [1, 50]);
 }
 
@@ -68,6 +70,7 @@ fn grant_after(round_trip: Duration, largest: usize) -> usize {
     window.grant(now);
     window.admit(MIB, now).unwrap();
     window.grant(now);
+    window.note_starved(now + round_trip);
     window.admit(MIB, now + round_trip).unwrap();
     window.grant(now + round_trip) as usize
 }

@@ -8,6 +8,7 @@ use std::time::Duration;
 use futures::FutureExt;
 use futures::channel::oneshot;
 use futures::future::{Either, select};
+use rustix::process::{Resource, getrlimit};
 use udi_channels::runtime::{sleep, timeout};
 use udi_channels::{Local, LooseEnd};
 use udi_examples::service::warn;
@@ -19,7 +20,8 @@ use crate::listener::Listener;
 use crate::socket::{Reader, violation};
 use crate::transmission::{self, Disk, Stop};
 
-const MAX_CONNECTIONS: usize = 128;
+const MAX_CONNECTIONS: u64 = 128;
+const SPARE_DESCRIPTORS: u64 = 8;
 const SEND_BUFFER: usize = 1 << 20;
 const HANDSHAKE_LIMIT: Duration = Duration::from_secs(30);
 /// Failures to accept, such as a lack of descriptors, do not clear at once.
@@ -89,11 +91,18 @@ impl Driver for FrontEnd {
 /// The disk sends no events.
 impl gio::ClientHandler for FrontEnd {}
 
+/// Half of the descriptors may go to pools. Some of the rest are kept for restarting the disk driver.
+fn most_connections() -> usize {
+    let descriptors = getrlimit(Resource::Nofile).current.unwrap_or(u64::MAX);
+    (descriptors / 2).saturating_sub(SPARE_DESCRIPTORS).clamp(1, MAX_CONNECTIONS) as usize
+}
+
 async fn accept(this: Local<FrontEnd>, listener: Listener) {
+    let most = most_connections();
     loop {
         match (listener.accept().await, this.with(|front_end| (front_end.disk.clone(), front_end.connections))) {
             (_, (None, _)) => return,
-            (Ok(_), (_, MAX_CONNECTIONS..)) => warn(format_args!("refused a client: {MAX_CONNECTIONS} are connected")),
+            (Ok(_), (_, count)) if count >= most => warn(format_args!("refused a client: {most} are connected")),
             (Ok(stream), (Some(disk), _)) => {
                 this.with(|front_end| front_end.connections += 1);
                 this.spawn(attend(this.clone(), stream, disk));

@@ -33,7 +33,7 @@ fn parse_unit(unit: &str) -> Option<u128> {
     let (prefix, rest) = unit.split_at_checked(1)?;
     let power = PREFIXES.find(prefix)? as u32 + 1;
     match rest {
-        "" | "IB" => Some(1024u128.pow(power)),
+        "" | "I" | "IB" => Some(1024u128.pow(power)),
         "B" => Some(1000u128.pow(power)),
         _ => None,
     }

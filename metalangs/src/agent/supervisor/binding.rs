@@ -16,7 +16,7 @@ use crate::management::{AgentSender, MgmtOp, ResourceLevel, UsageCb};
 /// The instance's latest binding to its parent.
 pub(super) struct Binding {
     pub(super) since: Instant,
-    /// False if the drivers were done with the channel by the end of the bind. To close it is no fault then.
+    /// False if the drivers have always been done with the channel by the end of the bind. To close it is no fault then.
     pub(super) is_in_use: bool,
     /// Over all that have broken.
     pub(super) back_off: BackOff,
@@ -79,7 +79,7 @@ impl Supervisor {
         match self.step("to bind", bind).await {
             Err(_) if matches!(timeout(self.shared.agent.timeout, parent.host.ping()).await, Ok(Err(_))) => Ok(false),
             bound => {
-                self.binding.is_in_use = bound?;
+                self.binding.is_in_use |= bound?;
                 self.binding.since = Instant::now();
                 Ok(true)
             }

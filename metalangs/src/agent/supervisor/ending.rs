@@ -17,18 +17,21 @@ const SHORT_WAIT: Duration = Duration::from_millis(250);
 impl Supervisor {
     /// Ends an instance that has failed, and reports that. If it is for good, its children go too.
     pub(super) async fn end_failed(&mut self, mut fault: Fault, restarts: bool) {
-        if let Some(instance) = self.instance.take()
-            && let Ending::Exited(status) = instance.end(self.shared.agent.timeout.min(SHORT_WAIT)).await
-        {
-            fault.cause += &format!("; its process ended with {status}");
+        if let Some(instance) = self.instance.take() {
+            match instance.end(self.shared.agent.timeout.min(SHORT_WAIT)).await {
+                Ending::Exited(status) => fault.cause += &format!("; its process ended with {status}"),
+                Ending::Dying(gone) => {
+                    fault.cause += "; its process was killed, and has yet to end";
+                    self.dying = Some(gone);
+                }
+                Ending::Gone | Ending::Stuck => {}
+            }
         }
+        self.edit(|record| record.node.pid = None);
         self.shared.emit(&Event::Failed { fault: fault.clone(), restarts });
         if !restarts {
             join_all(std::mem::take(&mut self.children).into_values().map(Supervised::remove)).await;
-            self.edit(|record| {
-                record.node.state = State::Failed(fault);
-                record.node.pid = None;
-            });
+            self.set_state(State::Failed(fault));
         }
     }
 
@@ -65,7 +68,8 @@ impl Supervisor {
         let steps = self.last_steps(&instance.management.sender(), child_ids).await;
         match instance.end(if steps.is_ok() { self.shared.agent.timeout } else { SHORT_WAIT }).await {
             Ending::Stuck => steps.and(Err(Fault::new(&self.path, "did not end, so its thread is left behind"))),
-            _ => steps,
+            Ending::Dying(_) => steps.and(Err(Fault::new(&self.path, "was killed, and its process has yet to end"))),
+            Ending::Gone | Ending::Exited(_) => steps,
         }
     }
 

@@ -9,6 +9,7 @@ use udi_channels::runtime::{sleep, timeout};
 
 use super::Supervisor;
 use crate::agent::Fault;
+use crate::agent::bindings::EndReport;
 use crate::agent::hosting::HostSender;
 
 /// A binding also breaks when either driver dies, which is better reported as that.
@@ -29,24 +30,31 @@ impl Supervisor {
         let own = instance.host.sender();
         let parent = parent.host.clone();
         let child_id = self.device.id;
-        let counts_close = self.binding.is_in_use;
+        let was_in_use = self.binding.is_in_use;
         let pause = TIME_TO_DIE + self.binding.back_off.pause();
         let path = self.path.clone();
         Box::pin(async move {
             sleep(pause).await;
-            match join(failure(&own, None, counts_close), failure(&parent, Some(child_id), counts_close)).await {
-                (Ok(Some(cause)), Ok(_)) => Fault::new(&path, format!("its binding broke: {cause}")),
-                (Ok(None), Ok(Some(cause))) => Fault::new(&path, format!("its binding broke at its parent: {cause}")),
-                _ => pending().await,
-            }
+            let (Ok(own), Ok(parents)) = join(examine(&own, None), examine(&parent, Some(child_id))).await else {
+                return pending().await;
+            };
+            // Drivers that have closed the channel and let go of it are done with it.
+            let is_missed = was_in_use && (own.is_held || parents.is_held);
+            let cause = match own.failure.or(parents.failure) {
+                Some(failure) => failure,
+                None if is_missed && own.has_closed => "it closed the channel".into(),
+                None if is_missed && parents.has_closed => "its parent closed the channel".into(),
+                None => return pending().await,
+            };
+            Fault::new(&path, format!("its binding broke: {cause}"))
         })
     }
 }
 
-async fn failure(host: &HostSender, child_id: Option<u32>, counts_close: bool) -> Result<Option<String>, Error> {
-    match host.failure(child_id, counts_close).await {
+async fn examine(host: &HostSender, child_id: Option<u32>) -> Result<EndReport, Error> {
+    match host.examine(child_id).await {
         // A child process of the first release lives, and watches nothing.
-        Err(Error::NotSupported) => Ok(None),
+        Err(Error::NotSupported) => Ok(EndReport::default()),
         answer => answer,
     }
 }

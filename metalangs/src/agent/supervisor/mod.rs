@@ -13,13 +13,14 @@ mod serving;
 
 use std::collections::BTreeMap;
 use std::fmt::Display;
+use std::pin::pin;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use futures_channel::{mpsc, oneshot};
 use futures_util::StreamExt;
-use futures_util::future::BoxFuture;
-use udi_channels::runtime::timeout;
+use futures_util::future::{BoxFuture, Either, OptionFuture, join, select};
+use udi_channels::runtime::{sleep, timeout};
 
 use self::binding::Binding;
 use self::pace::{Allowance, BackOff};
@@ -115,6 +116,7 @@ pub(super) fn start(
         departures: mpsc::unbounded(),
         children: BTreeMap::new(),
         instance: None,
+        dying: None,
         binding: Binding::new(),
         allowance: Allowance::default(),
         back_off: BackOff::default(),
@@ -137,6 +139,8 @@ struct Supervisor {
     departures: (mpsc::UnboundedSender<u32>, mpsc::UnboundedReceiver<u32>),
     children: BTreeMap<u32, Supervised>,
     instance: Option<Launched>,
+    /// Ready once the last instance's process has gone. Until then it may still write to the device.
+    dying: Option<oneshot::Receiver<()>>,
     binding: Binding,
     allowance: Allowance,
     back_off: BackOff,
@@ -226,11 +230,12 @@ impl Supervisor {
         false
     }
 
-    /// Takes orders for `pause`, and those that have come already. Gives false, at once, if the
+    /// Takes orders for `pause`, and until the last instance has gone. Gives false, at once, if the
     /// instance is to be removed.
     async fn pause(&mut self, pause: Duration) -> bool {
+        let over = join(sleep(pause), OptionFuture::from(self.dying.take()));
         let removal = async { while self.await_parent().await {} };
-        timeout(pause, removal).await.is_err()
+        matches!(select(pin!(removal), pin!(over)).await, Either::Right(_))
     }
 
     /// Waits for the parent's next life. Gives false if the instance is to be removed instead.
