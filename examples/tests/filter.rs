@@ -87,13 +87,13 @@ fn only_the_transfer_that_kills_the_disk_fails() {
 fn others_are_served_between_two_that_kill_the_disk_and_those_can_be_aborted() {
     let (tree, filter) = stack();
     let transfer = |op| filter.xfer_req(XferCb { op, ..XferCb::default() });
-    // They reach the filter together.
     let mut calls = [POISON; 30].map(transfer);
     filter.as_ref().batch(|| calls.iter_mut().for_each(|call| assert!(call.now_or_never().is_none())));
-    assert!(tree.wait_until(PATIENCE, |root| root.restarts > 0));
+    // By then all of them have seen a death.
+    assert!(calls[..2].iter_mut().all(|call| matches!(call.wait_timeout(PATIENCE), Err(CallError::Exception(_)))));
     assert_eq!(outcomes(&filter, [HARMLESS]), [Status::OK]);
-    calls.iter_mut().for_each(|call| call.abort());
-    assert!(calls.iter_mut().all(|call| matches!(call.wait_timeout(PATIENCE), Err(CallError::Exception(_)))));
+    calls[2..].iter_mut().for_each(|call| call.abort());
+    assert!(calls[2..].iter_mut().all(|call| matches!(call.wait_timeout(PATIENCE), Err(CallError::Exception(_)))));
     assert!(tree.snapshot().restarts < 40, "{tree}");
 }
 

@@ -13,6 +13,8 @@ use crate::management::{AgentSender, MgmtCb, MgmtOp};
 /// How long an instance that has failed is given to end. One that did not answer in time is
 /// unlikely to end in time.
 const SHORT_WAIT: Duration = Duration::from_millis(250);
+/// Enough that a hang is found before the children's time is up, even if it starts just after a ping.
+const PINGS: u32 = 40;
 
 impl Supervisor {
     /// Ends an instance that has failed, and reports that. If it is for good, its children go too.
@@ -40,7 +42,7 @@ impl Supervisor {
         self.set_state(State::Stopping);
         let (ids, children): (Vec<_>, Vec<_>) = std::mem::take(&mut self.children).into_iter().unzip();
         let removals = join_all(children.into_iter().map(Supervised::remove));
-        let below: Outcome = match select(pin!(removals), self.hang(self.limit_while_children_go())).await {
+        let below: Outcome = match select(pin!(removals), self.hang(self.limit_while_children_go(), PINGS)).await {
             Either::Left((outcomes, _)) => outcomes.into_iter().collect(),
             Either::Right((fault, removals)) => {
                 self.end_failed(fault.clone(), false).await;

@@ -16,11 +16,11 @@ use crate::agent::hosting::HostSender;
 const TIME_TO_DIE: Duration = Duration::from_millis(20);
 
 impl Supervisor {
-    /// Ready once the instance has left a ping unanswered for `limit`.
-    pub(super) fn hang(&self, limit: Option<Duration>) -> BoxFuture<'static, Fault> {
+    /// Ready once the instance has left a ping unanswered for `limit`. It gets so many `pings` in that time.
+    pub(super) fn hang(&self, limit: Option<Duration>, pings: u32) -> BoxFuture<'static, Fault> {
         let (Some(limit), Some(instance)) = (limit, &self.instance) else { return pending().boxed() };
         let fault = Fault::new(&self.path, format!("hangs: it gave no sign of life within {limit:?}"));
-        silence(instance.host.sender(), limit).map(|()| fault).boxed()
+        silence(instance.host.sender(), limit, limit / pings).map(|()| fault).boxed()
     }
 
     /// Asks both drivers about the present binding, since a report can be about an earlier one.
@@ -59,7 +59,7 @@ async fn examine(host: &HostSender, child_id: Option<u32>) -> Result<EndReport, 
     }
 }
 
-async fn silence(host: HostSender, limit: Duration) {
+async fn silence(host: HostSender, limit: Duration, pause: Duration) {
     let half = limit / 2;
     loop {
         let mut ping = host.ping();
@@ -67,6 +67,6 @@ async fn silence(host: HostSender, limit: Duration) {
         if timeout(half, &mut ping).await.is_err() && timeout(half, &mut ping).await.is_err() {
             return;
         }
-        sleep(half).await;
+        sleep(pause).await;
     }
 }

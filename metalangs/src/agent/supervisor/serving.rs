@@ -38,7 +38,7 @@ impl Supervisor {
     pub(super) async fn serve(&mut self, driver: &Registration, management: AgentSender) -> Outcome<Removal> {
         let mut watches = Watches {
             change: next_change(&management),
-            hang: self.hang(driver.heartbeat),
+            hang: self.hang(driver.heartbeat, 2),
             breakage: pending().boxed(),
         };
         loop {
