@@ -39,6 +39,8 @@ pub struct Filter {
     queue: VecDeque<Transfer>,
     /// Transfers that a dead parent has left. They go before the queue.
     suspects: VecDeque<Transfer>,
+    /// How many the latest round has left. They keep their order, ahead of older ones.
+    returned: usize,
     /// Whether one of them is with the parent.
     is_trying_suspect: bool,
     /// Set when one has failed, so that a run of them does not starve the queue.
@@ -75,6 +77,7 @@ impl Filter {
             return None;
         };
         self.in_flight += transfers.len();
+        self.returned = 0;
         (!transfers.is_empty()).then(|| Round { parent: parent.clone(), transfers })
     }
 
@@ -94,9 +97,9 @@ impl Filter {
                     self.is_queues_turn = true;
                     return reply.xfer_nak(cb, Status::PARENT_DRV_ERROR);
                 }
-                // One that has been tried alone keeps its place.
-                let place = if deaths == 1 { self.suspects.len() } else { 0 };
-                self.suspects.insert(place, Transfer { cb, debt: Debt { reply, deaths } });
+                self.suspects
+                    .insert(self.returned.min(self.suspects.len()), Transfer { cb, debt: Debt { reply, deaths } });
+                self.returned += 1;
             }
             Err(CallError::Exception(XferNak { cb, status, .. })) => {
                 if cb.op == FLUSH {

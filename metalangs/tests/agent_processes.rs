@@ -86,6 +86,8 @@ fn a_driver_that_is_slow_to_die_is_reported_and_then_restarted() {
     let _tree = agent(&world, |disk| disk.restarts(1).heartbeat(Duration::from_secs(1))).start("bus").unwrap();
     let pid = disk_pid(&world);
     signal(pid, Signal::STOP);
+    // Any sooner, the tracer would get the signal in its place.
+    eventually("it has stopped", || std::fs::read_to_string(format!("/proc/{pid}/stat")).unwrap().contains(") T "));
     let mut tracer = run_again(TEST).env("PID_TO_TRACE", pid.to_string()).stdout(Stdio::piped()).spawn().unwrap();
     let mut lines = BufReader::new(tracer.stdout.take().unwrap()).lines().map(Result::unwrap);
     // Some systems forbid tracing.
