@@ -102,14 +102,14 @@ impl Wake for HeardAtOnce {
 }
 
 /// The timer is a thread that may run at once. The calls must arrive in order, with nobody else to prompt them.
-fn with_a_shortage(short: Short) {
+fn with_a_shortage(short: Short, calls: u8) {
     let bell = Arc::<HeardAtOnce>::default();
     let (client, mut server) = remote::<Post>(Config::new().capacity(512), &Waker::from(bell.clone()), Some(short));
     bell.0.set(server.channel().monitor()).unwrap();
-    for number in [1, 2] {
+    for number in 1..=calls {
         client.parcel(number, Buf::from(&[number][..])).post().unwrap();
     }
-    for expected in [1, 2] {
+    for expected in 1..=calls {
         let received = server.recv(|PostCall::Parcel { number, contents }| (number, contents[0])).wait();
         assert_eq!(received.unwrap(), (expected, expected));
     }
@@ -117,10 +117,12 @@ fn with_a_shortage(short: Short) {
 
 #[test]
 fn a_stalled_ring_is_read_again() {
-    model(2, || with_a_shortage(Short::ToImport));
+    model(2, || with_a_shortage(Short::ToImport, 2));
 }
 
 #[test]
 fn a_stuck_call_goes_out_before_the_next() {
-    model(2, || with_a_shortage(Short::ToExport));
+    // A second call tries the first again, so only a lone one depends on the timer.
+    model(2, || with_a_shortage(Short::ToExport, 1));
+    model(2, || with_a_shortage(Short::ToExport, 2));
 }

@@ -63,7 +63,8 @@ pub(super) fn host<D: Driver>(driver: D, instance: &Instance, Ends(host, managem
     let hotplug = instance.hotplug();
     hotplug.on_failure(move |cause| local.__fail(&format!("it failed: {cause}")));
     // The instance has ended only once its extra regions have.
-    Box::pin(async { join(async { region.await.map(drop) }, hotplug.watch_regions()).await.0 })
+    let both = join(async { region.await.map(drop) }, hotplug.watch_regions());
+    Box::pin(async { both.await.0 })
 }
 
 /// The context of the host channel.

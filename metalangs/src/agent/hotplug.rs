@@ -8,7 +8,7 @@ use std::sync::{Arc, Mutex};
 
 use futures_channel::mpsc;
 use futures_util::future::BoxFuture;
-use futures_util::{FutureExt, StreamExt};
+use futures_util::{FutureExt, StreamExt, stream};
 use udi_channels::{Error, Join, Local};
 
 use super::hosting::text;
@@ -119,14 +119,17 @@ impl Hotplug {
     }
 
     /// Ready once the instance has ended, and its extra regions too.
-    pub(super) async fn watch_regions(self) {
-        let Some(outcomes) = lock(&self.0).unwatched.take() else { return };
-        let watch = |outcome: RegionOutcome| async {
-            if let Err(error) = outcome.await {
-                self.fail(format_args!("one of its regions died: {error}"));
-            }
-        };
-        outcomes.for_each_concurrent(None, watch).await;
+    pub(super) fn watch_regions(self) -> impl Future<Output = ()> + Send {
+        // Taken now, since the instance may end before the future is first polled.
+        let outcomes = stream::iter(lock(&self.0).unwatched.take()).flatten();
+        async move {
+            let watch = |outcome: RegionOutcome| async {
+                if let Err(error) = outcome.await {
+                    self.fail(format_args!("one of its regions died: {error}"));
+                }
+            };
+            outcomes.for_each_concurrent(None, watch).await;
+        }
     }
 
     /// Has `act` called at the first failure, which may be at once.
