@@ -11,7 +11,7 @@ use std::os::unix::ffi::OsStrExt;
 use std::os::unix::net::UnixStream;
 use std::path::Path;
 use std::sync::Arc;
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use rustix::io::Errno;
 use rustix::net::{AddressFamily, SendAncillaryMessage, SocketAddrUnix, SocketFlags, SocketType, UCred, sockopt};
@@ -29,7 +29,7 @@ use crate::buf::Budget;
 use crate::config::Config;
 use crate::endpoint::LooseEnd;
 use crate::error::Error;
-use crate::protocol::{EXTENDED, Schema};
+use crate::protocol::{EXTENDED, PATIENCE, Schema};
 use crate::ring::mapped::Shape;
 use crate::runtime::{readable, sleep, timeout, writable};
 use crate::sys::limits::is_shortage;
@@ -171,6 +171,17 @@ impl Options {
     }
 }
 
+/// Waits out a brief lack of descriptors or memory, as a call does.
+async fn make_parts(shape: Shape, copies: bool) -> io::Result<Parts> {
+    let start = Instant::now();
+    loop {
+        match Parts::new(shape, copies) {
+            Err(error) if is_shortage(&error) && start.elapsed() < PATIENCE => sleep(TRY_AGAIN).await,
+            made => return made,
+        }
+    }
+}
+
 /// What the verdicts have led to.
 struct Settled {
     parts: Parts,
@@ -232,7 +243,7 @@ impl Exchange<'_> {
         is_extended: bool,
     ) -> Result<Settled, Error> {
         let verdict = [if is_trusted { TRUSTED } else { UNTRUSTED }];
-        let mut ours = Offer::ours(self.socket);
+        let mut ours = Offer::ours();
         if !is_maker {
             self.write(&verdict, &[]).await?;
             self.write_offer(ours, is_extended).await?;
@@ -249,7 +260,7 @@ impl Exchange<'_> {
             let shape = Shape { capacity: config.capacity, area_len: offer.max_area };
             return Ok(Settled { parts: Parts::receive(shape, copies, self.descriptors.drain(..))?, copies, offer });
         }
-        let parts = Parts::new(shape_to_make(config.capacity, offer.max_area), copies)?;
+        let parts = make_parts(shape_to_make(config.capacity, offer.max_area), copies).await?;
         // The maker's offer says how long the areas are.
         offer.max_area = parts.shape.area_len;
         ours.max_area = parts.shape.area_len;

@@ -58,7 +58,7 @@ impl Parts {
     /// The bells only save time, so a process that is short of descriptors does without, if its peer can tell.
     pub(super) fn into_bells(self, is_maker: bool, peer: &Peer) -> Option<Bells> {
         let [first, second] = self.bells?;
-        if peer.is_extended && limits::are_descriptors_scarce(second.as_fd()) {
+        if peer.is_extended && limits::uses_descriptors(2) {
             return None;
         }
         Some(if is_maker { Bells { ours: first, theirs: second } } else { Bells { ours: second, theirs: first } })

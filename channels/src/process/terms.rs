@@ -1,6 +1,6 @@
 //! What holds for every channel to one peer.
 
-use std::os::fd::{BorrowedFd, OwnedFd};
+use std::os::fd::OwnedFd;
 use std::sync::Arc;
 
 use super::Options;
@@ -55,10 +55,11 @@ impl Offer {
     /// What holds for a peer that makes none.
     pub(super) const VERSION_1: Self = Self { max_area: 0, max_pools: POOLS };
 
-    /// What this process can afford for the connection on `socket`.
-    pub(super) fn ours(socket: BorrowedFd<'_>) -> Self {
-        // Each pool costs its borrower two descriptors, and is mapped whole.
-        let takes_pools = !limits::are_descriptors_scarce(socket) && limits::has_address_space(ROOM_FOR_POOLS);
+    /// What this process can afford for a new connection.
+    pub(super) fn ours() -> Self {
+        // Each pool costs its borrower two descriptors, and is mapped whole. That comes later, so a
+        // burst of connections must not all be promised pools.
+        let takes_pools = !limits::uses_descriptors(3) && limits::has_address_space(ROOM_FOR_POOLS);
         Self {
             max_area: if limits::is_address_space_scarce() { SMALL_AREA } else { AREA },
             max_pools: if takes_pools { POOLS } else { 0 },

@@ -21,13 +21,25 @@ pub(crate) fn are_descriptors_scarce(new: BorrowedFd<'_>) -> bool {
     new.as_raw_fd() as u64 >= descriptors() / 2
 }
 
-/// Whether `count` more descriptors could be opened now. It opens none, since others may need them meanwhile.
 #[allow(unsafe_code)]
-pub(crate) fn has_free_descriptors(count: usize) -> bool {
+fn is_open(number: u64) -> bool {
     // SAFETY: it only asks about a number, which need not be open.
-    let is_free = |number: &i32| unsafe { libc::fcntl(*number, libc::F_GETFD) } < 0;
+    i32::try_from(number).is_ok_and(|number| unsafe { libc::fcntl(number, libc::F_GETFD) } >= 0)
+}
+
+/// Whether about one in `share` of the descriptors are in use, by a sample. Where connections come
+/// and go, a new descriptor's number says too little: it fills a hole.
+pub(crate) fn uses_descriptors(share: u64) -> bool {
+    const SAMPLES: u64 = 32;
+    let step = descriptors().div_ceil(SAMPLES);
+    let in_use = (0..SAMPLES).filter(|sample| is_open(sample * step + step / 2)).count();
+    in_use as u64 * share >= SAMPLES
+}
+
+/// Whether `count` more descriptors could be opened now. It opens none, since others may need them meanwhile.
+pub(crate) fn has_free_descriptors(count: usize) -> bool {
     // The highest numbers are the last to be given out.
-    (0..descriptors().try_into().unwrap_or(i32::MAX)).rev().filter(is_free).take(count).count() == count
+    (0..descriptors()).rev().filter(|number| !is_open(*number)).take(count).count() == count
 }
 
 /// Whether the limit on address space leaves room for `len` more bytes.

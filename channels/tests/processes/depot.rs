@@ -226,8 +226,10 @@ fn server() {
     let region = Region::new(Clerk::default()).keep_alive().spawn();
     loop {
         // A client that is killed in its handshake is an error here.
-        if let Ok(end) = block_on(listener.accept()) {
-            region.local().serve(end);
+        match block_on(listener.accept()) {
+            Ok(end) => region.local().serve(end),
+            Err(error) if error.is_disconnect() => {}
+            Err(error) => eprintln!("a client was refused: {error}"),
         }
     }
 }

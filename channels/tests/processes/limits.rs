@@ -65,6 +65,18 @@ fn buffers_add_no_descriptors_to_a_connection() {
 }
 
 #[test]
+fn holes_among_the_descriptors_do_not_hide_that_they_are_scarce() {
+    as_ordinary_user(1024, || {
+        let mut taken = use_up_descriptors();
+        taken.drain(..64);
+        let _first = pair(Options::new());
+        let before = Usage::of(std::process::id()).descriptors;
+        let _second = pair(Options::new());
+        assert!(Usage::of(std::process::id()).descriptors <= before + 4, "each side has a socket and a pidfd");
+    });
+}
+
+#[test]
 fn clients_that_are_stopped_leave_the_others_their_share_of_descriptors_in_flight() {
     as_ordinary_user(1024, || {
         let Scratch(path) = &Scratch::new("stopped");
