@@ -17,7 +17,7 @@ use crate::depot::{
 };
 use crate::{LONG, Scratch, alone, eventually, rerun};
 
-fn null() -> Descriptor {
+pub fn null() -> Descriptor {
     Descriptor(File::open("/dev/null").unwrap().into())
 }
 
@@ -167,11 +167,11 @@ fn small_buffers_that_are_kept_take_about_their_size() {
 #[derive(Wire, Debug)]
 #[udi(control_block = 1)]
 pub struct FileCb {
-    file: Descriptor,
+    pub file: Descriptor,
 }
 
 #[metalanguage]
-mod files {
+pub mod files {
     use super::*;
 
     #[ops(1, peer = Giver, external)]

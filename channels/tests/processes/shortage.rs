@@ -1,6 +1,5 @@
 //! A shortage that lasts, or that one peer brings about, harms as little as it can.
 
-use std::fs::File;
 use std::os::fd::{AsFd, AsRawFd};
 use std::os::unix::net::UnixStream;
 use std::time::Duration;
@@ -11,9 +10,10 @@ use rustix::net::SendFlags;
 use rustix::process::{Pid, Resource, Rlimit, getrlimit, prlimit};
 use udi_channels::process::{self, Options};
 use udi_channels::runtime::{block_on, sleep};
-use udi_channels::{Buf, Chain, Descriptor, End, Error, Local, Pool, Region, Wire, async_trait, metalanguage};
+use udi_channels::{Buf, Chain, End, Error, Local, Pool, Region, async_trait, metalanguage};
 
 use crate::depot::{Actor, Clerk, Depot, Trust, exit_with_the_test, pair, pattern, set_limit};
+use crate::limits::{FileCb, files, null};
 use crate::{LONG, Scratch, alone, eventually, rerun};
 
 #[metalanguage]
@@ -128,25 +128,6 @@ fn a_one_way_call_beyond_the_limit_on_files_is_refused_before_it_is_queued() {
     });
 }
 
-#[derive(Wire, Debug)]
-#[udi(control_block = 1)]
-pub struct FileCb {
-    file: Descriptor,
-}
-
-#[metalanguage]
-mod files {
-    use super::*;
-
-    #[ops(1, peer = Giver, external)]
-    pub trait Taker {
-        fn files_ind(cb: Chain<FileCb>);
-    }
-
-    #[ops(2, peer = Taker, initiator, external)]
-    pub trait Giver {}
-}
-
 #[test]
 #[ignore = "the entry point of a server"]
 fn taker() {
@@ -170,8 +151,8 @@ fn a_call_that_waits_for_descriptors_does_not_take_all_that_are_left() {
     let connect = || block_on(process::connect::<files::Giver>(path));
     eventually(|| connect().is_ok());
     let giver = connect().unwrap();
-    let null = || FileCb { file: Descriptor(File::open("/dev/null").unwrap().into()) };
-    giver.files_ind(Chain::from_iter(std::iter::repeat_with(null).take(255))).wait().unwrap();
+    let link = || FileCb { file: null() };
+    giver.files_ind(Chain::from_iter(std::iter::repeat_with(link).take(255))).wait().unwrap();
     std::thread::sleep(Duration::from_millis(300));
     connect().unwrap();
 }
