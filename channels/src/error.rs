@@ -71,6 +71,13 @@ impl Error {
         Self::Invalid("this was inherited through a fork, and belongs to the parent process");
     pub(crate) const HEAD_MOVED_BACK: Self = Self::Protocol("the ring's head has moved back");
 
+    /// Why a channel ends for which its receiver has no place.
+    pub(crate) fn beyond_channel_limit(limit: usize) -> Self {
+        Self::terminated(format_args!(
+            "the channel is beyond its receiver's limit of {limit} channels (`max_channels`)"
+        ))
+    }
+
     pub(crate) fn terminated(cause: impl ToString) -> Self {
         Self::Terminated(cause.to_string().into())
     }

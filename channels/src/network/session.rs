@@ -78,10 +78,6 @@ struct Opener<'a> {
     failure: Option<Error>,
 }
 
-fn beyond_limit(limit: usize) -> Error {
-    Error::terminated(format_args!("the channel is beyond its receiver's limit of {limit} channels (`max_channels`)"))
-}
-
 impl Places for Opener<'_> {
     fn suffice_for(&self, ends: usize) -> bool {
         self.is_hopeless || self.numbering.open + ends <= self.numbering.most
@@ -89,7 +85,7 @@ impl Places for Opener<'_> {
 
     fn open(&mut self, end: LooseEnd) -> Result<Option<u32>, Error> {
         if self.terms.is_extended && self.numbering.open >= self.numbering.most {
-            end.endpoint().close_with(beyond_limit(self.numbering.most));
+            end.endpoint().close_with(Error::beyond_channel_limit(self.numbering.most));
             return Ok(None);
         }
         let id = self.numbering.next;
@@ -171,7 +167,9 @@ impl Channels {
                 Attachment::Channel { id, capacity, max_in_flight } => {
                     Handle::End(self.accept(id, capacity, max_in_flight)?)
                 }
-                Attachment::Refused => Handle::End(LooseEnd::ended(beyond_limit(self.terms.options.max_channels))?),
+                Attachment::Refused => {
+                    Handle::End(LooseEnd::ended(Error::beyond_channel_limit(self.terms.options.max_channels))?)
+                }
             }));
         }
         let (channel, terms) = self.channel(id)?;

@@ -174,10 +174,9 @@ impl Connection {
             Parts::receive(Shape { capacity: config.capacity, area_len: size.area_len }, peer.copies, descriptors)?;
         match establish(peer, socket, parts, config, Source::Received) {
             Ok(end) if is_beyond_limit => {
-                let limit = peer.options.max_channels;
-                let why = format!("the channel is beyond its receiver's limit of {limit} channels (`max_channels`)");
-                end.endpoint().close_with(Error::terminated(&why));
-                dead_end(why)
+                let cause = Error::beyond_channel_limit(peer.options.max_channels);
+                end.endpoint().close_with(cause.clone());
+                LooseEnd::ended(cause)
             }
             Err(Error::Io(error)) => dead_end(format_args!("this process could not take the channel: {error}")),
             established => established,

@@ -1,8 +1,8 @@
 //! How a frame's handles cross to another process, and what happens when they cannot.
 //!
-//! A shortage never closes the channel. The frame waits, and after [`PATIENCE`] an extended peer's
-//! request or answer fails, or a channel arrives as one that has ended. Nobody could be told of a
-//! one-way call's failure, so that goes on waiting.
+//! In a shortage the frame waits, and after [`PATIENCE`] an extended peer's request or answer fails,
+//! or a channel arrives as one that has ended. Nobody could be told of a one-way call's failure, so
+//! that goes on waiting. The channel ends only after [`LAST_PATIENCE`], or if a pool cannot be mapped.
 
 use std::os::fd::AsFd;
 use std::task::Waker;
