@@ -3,7 +3,8 @@
 use std::sync::atomic::{AtomicU32, Ordering::Relaxed};
 use std::sync::{Arc, mpsc};
 
-use futures::FutureExt;
+use futures::executor::block_on;
+use futures::future::select_all;
 use udi_channels::{CallError, Context, Local, LooseEnd, Sender, Status};
 use udi_examples::block::FLUSH;
 use udi_examples::filter::Filter;
@@ -87,13 +88,16 @@ fn only_the_transfer_that_kills_the_disk_fails() {
 fn others_are_served_between_two_that_kill_the_disk_and_those_can_be_aborted() {
     let (tree, filter) = stack();
     let transfer = |op| filter.xfer_req(XferCb { op, ..XferCb::default() });
-    let mut calls = [POISON; 30].map(transfer);
-    filter.as_ref().batch(|| calls.iter_mut().for_each(|call| assert!(call.now_or_never().is_none())));
-    // By then all of them have seen a death.
-    assert!(calls[..2].iter_mut().all(|call| matches!(call.wait_timeout(PATIENCE), Err(CallError::Exception(_)))));
+    let mut calls = Vec::from([POISON; 30].map(transfer));
+    // Which two fail first depends on how many the filter had when it began. By then all have seen a death.
+    for _ in 0..2 {
+        let (outcome, _, others) = block_on(select_all(calls));
+        assert!(matches!(outcome, Err(CallError::Exception(_))));
+        calls = others;
+    }
     assert_eq!(outcomes(&filter, [HARMLESS]), [Status::OK]);
-    calls[2..].iter_mut().for_each(|call| call.abort());
-    assert!(calls[2..].iter_mut().all(|call| matches!(call.wait_timeout(PATIENCE), Err(CallError::Exception(_)))));
+    calls.iter_mut().for_each(|call| call.abort());
+    assert!(calls.iter_mut().all(|call| matches!(call.wait_timeout(PATIENCE), Err(CallError::Exception(_)))));
     assert!(tree.snapshot().restarts < 40, "{tree}");
 }
 
