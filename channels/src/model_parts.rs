@@ -5,6 +5,7 @@ use std::sync::{Arc, Mutex};
 use std::task::{Poll, Waker};
 use std::time::Duration;
 
+use crate::buf::{Allowance, Budget, Buf, Fit, Share};
 use crate::config::Config;
 use crate::endpoint::{
     EndpointRef, Export, Handle, Handles, Import, Imported, LooseEnd, Monitor, Rings, Transport, Unexported,
@@ -226,6 +227,40 @@ impl Returns {
     }
 }
 
+/// A receiver's budget, and the sender's view of it through a bare ring.
+pub struct Ledger(Arc<Budget>, Share);
+
+impl Ledger {
+    /// For `limit` bytes.
+    #[allow(unsafe_code)]
+    pub fn new(limit: usize, writer: &Writer) -> Self {
+        let memory = Arc::new(Memory::heap(8, 8).expect("out of memory"));
+        // SAFETY: the memory is new.
+        let gauge: Atom<sys::AtomicU32> = unsafe { Atom::new(&memory, 0) };
+        let budget = Budget::new(limit);
+        budget.show_in(gauge.clone());
+        let share = Allowance::new(budget.told_limit(), gauge).share(writer.0.ring().clone());
+        Self(budget, share)
+    }
+
+    /// Notes that the slot at `position` has a buffer of `len` bytes.
+    pub fn note_sent(&self, position: u64, len: usize) {
+        self.1.note_sent(position, len);
+    }
+
+    /// Whether the sender sees room for `len` more bytes.
+    pub fn fits(&self, len: usize) -> bool {
+        self.1.fit(len) == Fit::Yes
+    }
+
+    /// Makes a buffer of `len` bytes that counts against the budget.
+    pub fn import(&self, len: usize) -> Buf {
+        let mut buf = Buf::zeroed(len);
+        self.0.charge(&mut buf);
+        buf
+    }
+}
+
 /// How the threads of `Workers` sleep.
 pub struct Idle(idle::Idle);
 
@@ -266,6 +301,8 @@ pub enum Short {
     ToExport,
     /// What it takes to receive one.
     ToImport,
+    /// Room in the receiver's budget, for this many looks.
+    OfBudget(u8),
 }
 
 /// Carries the handles of one direction. As with [`Sleeper`], its mutexes order nothing for the model.
@@ -283,6 +320,13 @@ impl Carrier {
 impl Transport for Carrier {
     fn is_congested(&self, _buffer_bytes: usize, _is_drained: &dyn Fn() -> bool) -> bool {
         false
+    }
+
+    fn holds_back(&self, _buffer_bytes: usize) -> Option<Duration> {
+        let mut short = self.short.lock().expect("nothing panics under it");
+        let Some(Short::OfBudget(looks)) = &mut *short else { return None };
+        *looks = looks.checked_sub(1)?;
+        Some(Duration::ZERO)
     }
 
     fn check(&self, _handles: &[Option<Handle>]) -> Result<(), Error> {

@@ -157,6 +157,7 @@ impl Drop for Block {
 #[cfg(udi_linux)]
 mod shared {
     use std::os::fd::AsFd;
+    use std::os::unix::fs::FileExt;
 
     use super::{Arc, Arena, Block, Memory, Origin};
     use crate::error::Error;
@@ -179,12 +180,14 @@ mod shared {
         }
     }
 
-    /// A pool of another process, mapped here.
+    /// A pool of another process.
     pub(crate) enum Foreign {
         /// Its owner is trusted to lend each range to one holder at a time, and to leave it alone.
         Trusted(Arc<Arena>),
         /// Its owner may change it at any time, so it is only ever copied from.
         Untrusted(Memory),
+        /// There was no address space for it, so its buffers are read from its file.
+        Unmapped(Shareable),
     }
 
     impl Foreign {
@@ -201,9 +204,13 @@ mod shared {
             })
         }
 
-        /// Fills `to` from `offset`, if the owner is untrusted and the range is aligned and inside.
+        /// Fills `to` from `offset`, if the pool is one to copy from and the range is aligned and inside.
         pub(crate) fn copy_out(&self, offset: usize, to: &mut [u8]) -> Option<()> {
-            let Self::Untrusted(memory) = self else { return None };
+            let memory = match self {
+                Self::Trusted(_) => return None,
+                Self::Untrusted(memory) => memory,
+                Self::Unmapped(shared) => return shared.file.read_exact_at(to, offset as u64).ok(),
+            };
             let from = memory.range(offset, to.len().next_multiple_of(8)).filter(|from| from.addr().get() % 8 == 0)?;
             // SAFETY: aligned and inside, and no block is ever made of untrusted memory.
             unsafe { memory::copy_out(from, to) };

@@ -5,10 +5,18 @@ use std::task::Waker;
 
 use super::Buf;
 use super::block::{Block, Home};
-use crate::sys::{Lock, wake};
+use crate::sys::Ordering::Relaxed;
+use crate::sys::fork::Origin;
+use crate::sys::memory::Atom;
+use crate::sys::{AtomicU32, Lock, wake};
 
 /// Bytes are counted in these units, so that a buffer's share fits the number in its home.
 const UNIT: usize = 256;
+
+/// What a buffer of `len` bytes counts for.
+pub(super) fn units(len: usize) -> usize {
+    len.div_ceil(UNIT)
+}
 
 pub(crate) struct Budget {
     limit: usize,
@@ -19,6 +27,17 @@ pub(crate) struct Budget {
 struct State {
     units: usize,
     waiter: Option<Waker>,
+    /// Where a peer in another process reads `units`, and the process that may write there.
+    gauge: Option<(Atom<AtomicU32>, Origin)>,
+}
+
+impl State {
+    fn set_units(&mut self, units: usize) {
+        self.units = units;
+        if let Some((gauge, _)) = self.gauge.as_ref().filter(|(_, origin)| !origin.is_inherited()) {
+            gauge.store(u32::try_from(units).unwrap_or(u32::MAX), Relaxed); // weaken: gauge
+        }
+    }
 }
 
 impl Budget {
@@ -30,12 +49,24 @@ impl Budget {
     pub(crate) fn allows(&self, len: usize, waker: Option<&Waker>) -> bool {
         let mut waiter = waker.cloned();
         let mut state = self.state.lock();
-        let allows = state.units + len.div_ceil(UNIT) <= self.limit;
+        let allows = state.units + units(len) <= self.limit;
         if !allows {
             std::mem::swap(&mut state.waiter, &mut waiter);
         }
         drop(state);
         allows
+    }
+
+    /// The limit in units, as a peer is told it. The largest number stands for none.
+    #[cfg(any(udi_linux, loom))]
+    pub(crate) fn told_limit(&self) -> u32 {
+        u32::try_from(self.limit).unwrap_or(u32::MAX)
+    }
+
+    /// Keeps the units in use in `gauge`. Call it before any are.
+    #[cfg(any(udi_linux, loom))]
+    pub(crate) fn show_in(&self, gauge: Atom<AtomicU32>) {
+        self.state.lock().gauge = Some((gauge, Origin::here()));
     }
 
     #[cfg(udi_linux)]
@@ -45,10 +76,12 @@ impl Budget {
 
     /// Counts a new heap buffer until its memory is freed.
     pub(crate) fn charge(self: &Arc<Self>, buf: &mut Buf) {
-        let units = buf.len().div_ceil(UNIT);
+        let units = units(buf.len());
         if let Some(block) = buf.parts().and_then(|(block, _)| Arc::get_mut(block)) {
             block.home = Some((Arc::downgrade(self) as Weak<dyn Home>, units as u32));
-            self.state.lock().units += units;
+            let mut state = self.state.lock();
+            let in_use = state.units + units;
+            state.set_units(in_use);
         }
     }
 }
@@ -57,7 +90,8 @@ impl Home for Budget {
     fn take_back(&self, block: Arc<Block>) {
         let units = Block::retire(block).unwrap_or(0);
         let mut state = self.state.lock();
-        state.units -= units as usize;
+        let in_use = state.units - units as usize;
+        state.set_units(in_use);
         let waiter = state.waiter.take();
         drop(state);
         wake(waiter);

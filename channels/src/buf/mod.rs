@@ -1,5 +1,7 @@
 //! Bulk data that moves by handle.
 
+#[cfg(any(udi_linux, loom))]
+mod allowance;
 #[allow(unsafe_code)]
 mod block;
 mod budget;
@@ -9,6 +11,8 @@ use std::ops::{Deref, DerefMut};
 use std::sync::Arc;
 use std::{fmt, io};
 
+#[cfg(any(udi_linux, loom))]
+pub(crate) use allowance::{Allowance, Fit, Share};
 pub(crate) use block::Block;
 #[cfg(udi_linux)]
 pub(crate) use block::{Arena, Foreign, Home};

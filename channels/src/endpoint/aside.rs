@@ -2,7 +2,10 @@
 //!
 //! Such a call is marshalled but has no place in the queue, where a call of any other task would take
 //! it along. So dropping its future still cancels it. But its own task may have joined it with later
-//! calls, and may poll those first next time. Each of them therefore puts it in the queue first.
+//! calls of any kind. Each of them therefore puts it in the queue first.
+//!
+//! A request, a post or a spawn is given no waker. It counts as that task's unless one of our
+//! futures has been polled with another waker since, so a doubt is settled in favour of order.
 
 use std::cell::{Cell, RefCell};
 use std::task::Waker;
@@ -11,6 +14,7 @@ use udi_core::frame::Header;
 
 use super::{Endpoint, Payload};
 use crate::error::Error;
+use crate::runtime::budget::latest_task;
 use crate::sys::{local_cell, per_thread};
 
 /// No waker's data is this.
@@ -32,10 +36,10 @@ struct Aside {
     tag: u32,
 }
 
-/// Whether a call of the task of `waker` may have stood aside on this thread.
+/// Whether a call of the running task may have stood aside on this thread.
 #[inline(always)]
-pub(crate) fn may_have_stood_aside(waker: &Waker) -> bool {
-    TASK.with(Cell::get) == waker.data().addr()
+pub(crate) fn may_have_stood_aside() -> bool {
+    TASK.with(Cell::get) == latest_task()
 }
 
 impl Endpoint {
@@ -47,7 +51,7 @@ impl Endpoint {
         let (mut state, packet) = self.pack_and_lock(header, &size, payload)?;
         let tag = state.calls.stand_aside(packet, owner);
         drop(state);
-        let is_same_task = may_have_stood_aside(waker);
+        let is_same_task = may_have_stood_aside();
         TASK.with(|task| task.set(waker.data().addr()));
         // A thread that is exiting has no list.
         let _ = ASIDE.try_with(|calls| {
@@ -60,12 +64,19 @@ impl Endpoint {
         Ok(tag)
     }
 
-    /// Queues the calls on this end that the task of `waker` has had stand aside.
+    /// Queues the calls on this end that the running task has had stand aside. Call it before any new work.
+    #[inline(always)]
+    pub(crate) fn line_up_aside(&self) {
+        if may_have_stood_aside() {
+            self.line_up_calls_of(latest_task());
+        }
+    }
+
     #[cold]
-    pub(crate) fn line_up_aside(&self, waker: &Waker) {
+    fn line_up_calls_of(&self, task: usize) {
         while let Some(tag) = take_aside(|call| call.endpoint == self.id) {
             let mut state = self.state.lock();
-            if state.calls.line_up(tag, |owner| owner.data() == waker.data()) {
+            if state.calls.line_up(tag, |owner| owner.data().addr() == task) {
                 state.is_queued = true;
                 self.publish(&state);
                 drop(state);

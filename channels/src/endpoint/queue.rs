@@ -218,6 +218,7 @@ impl Endpoint {
         let must_read = state.calls.awaits_an_answer() && self.rely_on_others(&mut state);
         let has_written = self.written_to() != position;
         drop(state);
+        self.retry_held(&mut writer.held_back);
         drop(writer);
         // These may be others' calls, or this thread may be about to wait, so a batch does not hold them back.
         if has_written && !self.out.frames.is_polled() {

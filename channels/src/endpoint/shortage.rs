@@ -5,19 +5,23 @@
 //! empty. Either way a timer brings the next try. The transport decides when a frame that can fail
 //! alone has waited long enough.
 //!
-//! Nothing passes such a frame but aborts in a stalled ring, which may free what it lacks. Those are
-//! read again in their turn, which is harmless: a later request with the same tag comes after them.
+//! A one-way call that would stall its receiver's ring is *held back* instead, if the transport can
+//! tell. It stays in the queue, where answers pass it, and a timer has it tried again.
+//!
+//! Nothing passes a stuck or stalled frame but aborts in a stalled ring, which may free what it lacks.
+//! Those are read again in their turn, which is harmless: a later request with the same tag comes after them.
 
 use std::cell::LazyCell;
 use std::sync::Arc;
 use std::task::Wake;
 use std::time::{Duration, Instant};
 
-use udi_core::frame::{Header, Kind};
+use udi_core::frame::{Header, Kind, Size};
 
 use super::transport::{Export, Unexported};
 use super::{Endpoint, Handle, Handles, Status, Transport, WeakEndpoint};
 use crate::error::Error;
+use crate::protocol::Schema;
 use crate::ring::{LINE, Priority, Producer, Reservation, Shortage};
 
 /// Whether the sender of a frame is still there to be given an error.
@@ -38,6 +42,15 @@ pub(super) struct Stuck {
     handles: Handles,
     /// When the timer fires. Other flushes may come before that.
     retry_at: Instant,
+}
+
+/// What the writer knows of a call that is held back.
+#[derive(Default)]
+pub(super) struct HeldBack {
+    /// Set by the flush that has found it so.
+    pub(super) pause: Option<Duration>,
+    /// When the latest timer fires.
+    retry_at: Option<Instant>,
 }
 
 impl Endpoint {
@@ -89,9 +102,9 @@ impl Endpoint {
         for (index, (place, line)) in handles.iter_mut().zip(lines).enumerate() {
             let Some(handle) = place.take() else { continue };
             let export = Export {
+                kind: header.kind,
                 slot: position,
                 is_preserved: &|| preserved.contains(index),
-                can_fail_alone: matches!(header.kind, Kind::Request | Kind::Reply),
                 can_be_refused: index == 0 && caller == Caller::Waiting,
             };
             match transport.export(handle, &export, line) {
@@ -143,6 +156,22 @@ impl Endpoint {
             Err(_) => {}
         }
         true
+    }
+
+    /// Gives the pause before the next try, if a frame is held back. An end that never answers has
+    /// no need of that, and can use all of its ring.
+    pub(super) fn holds_back(&self, header: Header, size: &Size) -> Option<Duration> {
+        let transport = self.transport.as_ref().filter(|_| header.kind == Kind::OneWay)?;
+        transport.holds_back(size.buffer_bytes).filter(|_| self.schema().is_none_or(Schema::receives_requests))
+    }
+
+    /// Has the queue tried again, if its first call was held back and no timer is running for that.
+    pub(super) fn retry_held(&self, held: &mut HeldBack) {
+        if let Some(pause) = held.pause.take()
+            && held.retry_at.is_none_or(|time| Instant::now() >= time)
+        {
+            held.retry_at = Some(self.retry(Retry::Writing, pause)); // weaken: held-back
+        }
     }
 
     /// Makes the incoming ring read as empty for `pause`.

@@ -58,6 +58,7 @@ impl Endpoint {
             }
         };
         let mut packet = spawn_frame(index, far);
+        self.line_up_aside();
         self.send_work(packet.header(), &mut packet.frame(), Accepted::Spawn, IfFull::Accept)?;
         Ok(self.adopt(index, near))
     }

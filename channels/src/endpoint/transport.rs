@@ -18,6 +18,8 @@ use crate::sys::fork::OnFork;
 pub(crate) trait Transport: Send + Sync {
     /// Whether the peer has to read on before handles are sent, with `buffer_bytes` in their buffers.
     fn is_congested(&self, buffer_bytes: usize, is_drained: &dyn Fn() -> bool) -> bool;
+    /// Gives the pause before the next try, if the peer has no memory for a one-way call with `buffer_bytes`.
+    fn holds_back(&self, buffer_bytes: usize) -> Option<Duration>;
     /// Refuses handles that could never be exported, while their sender can still be told.
     fn check(&self, handles: &[Option<Handle>]) -> Result<(), Error>;
     fn export(&self, handle: Handle, export: &Export<'_>, line: &mut [u8; LINE]) -> Result<(), Unexported>;
@@ -36,12 +38,11 @@ pub(crate) trait Transport: Send + Sync {
 /// What a transport needs to know of the frame whose handle it exports.
 #[cfg_attr(not(udi_linux), allow(dead_code))]
 pub(crate) struct Export<'a> {
+    pub(crate) kind: Kind,
     /// The position of its slot.
     pub(crate) slot: u64,
     /// Whether a buffer's contents have to arrive.
     pub(crate) is_preserved: &'a dyn Fn() -> bool,
-    /// Whether somebody awaits an answer, and so can be told that the handle was left out.
-    pub(crate) can_fail_alone: bool,
     /// Whether its sender can still be given an error, with nothing sent.
     pub(crate) can_be_refused: bool,
 }

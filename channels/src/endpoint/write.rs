@@ -7,7 +7,7 @@ use udi_core::Abi;
 use udi_core::frame::{FrameError, Header, Size};
 
 use super::packet::ClearOnDrop;
-use super::shortage::{Caller, Stuck};
+use super::shortage::{Caller, HeldBack, Stuck};
 use super::{Endpoint, Handle, Handles, Packet, Payload, Stats, Status};
 use crate::error::Error;
 use crate::protocol::Room;
@@ -36,6 +36,7 @@ pub(super) struct Writer {
     producer: Producer<Option<Handle>>,
     /// Where a frame's handles are gathered. It is empty between frames.
     handles: Handles,
+    pub(super) held_back: HeldBack,
 }
 
 /// The writer role. Giving it up does the flushing that others have left to its holder.
@@ -71,7 +72,7 @@ impl SendingHalf {
             sent: Hint::new(0),
             sent_bytes: Hint::new(0),
             handed: Hint::new(0),
-            writer: Role::new(Writer { producer, handles: Vec::new() }),
+            writer: Role::new(Writer { producer, handles: Vec::new(), held_back: HeldBack::default() }),
         }
     }
 
@@ -107,7 +108,7 @@ impl Endpoint {
         if self.is(Status::SLOW_TO_WRITE) || self.out.abandoned.load(Relaxed) != 0 {
             return None;
         }
-        let Writer { producer, handles } = &mut *writing.writer;
+        let Writer { producer, handles, .. } = &mut *writing.writer;
         if size.handles == 0 {
             let mut slot = producer.reserve_fast(size.bytes, 0)?;
             if let Err(error) = payload.write(header, slot.body(), &mut ()) {
@@ -116,6 +117,9 @@ impl Endpoint {
             slot.commit([header.vec_idx, header.kind as u8]);
         } else {
             if payload.may_carry_ends() || self.limits.check(&size).is_err() || self.is_congested(producer, &size) {
+                return None;
+            }
+            if self.holds_back(header, &size).is_some() {
                 return None;
             }
             let slot = producer.reserve_fast(size.bytes, size.handles as u8)?;
@@ -151,6 +155,9 @@ impl Endpoint {
         }
         if size.handles != 0 && self.is_congested(&writing.writer.producer, size) {
             return Ok(Attempt::Stopped(Room::Full));
+        }
+        if size.handles != 0 && self.holds_back(header, size).is_some() {
+            return Ok(Attempt::Stopped(Room::Held));
         }
         let attempt = self.write(&mut writing.writer, header, size, payload, priority, Caller::Waiting);
         drop(writing);
@@ -211,6 +218,12 @@ impl Endpoint {
         if handles != 0 && self.is_congested(&writer.producer, &packet.extent()) {
             return Room::Full;
         }
+        if handles != 0 && priority == Priority::Work {
+            writer.held_back.pause = self.holds_back(packet.header(), &packet.extent());
+            if writer.held_back.pause.is_some() {
+                return Room::Held;
+            }
+        }
         match writer.producer.reserve(packet.bytes().len(), handles as u8, priority) {
             Ok(_) | Err(Shortage::Failed(_)) => Room::Enough,
             Err(Shortage::Full) => Room::Full,
@@ -229,7 +242,7 @@ impl Endpoint {
         priority: Priority,
         caller: Caller,
     ) -> Result<Attempt, Error> {
-        let Writer { producer, handles } = writer;
+        let Writer { producer, handles, .. } = writer;
         match producer.reserve(size.bytes, size.handles as u8, priority) {
             Ok(slot) => self.fill(slot, header, size, payload, handles, caller)?,
             Err(Shortage::Full) => return Ok(Attempt::Stopped(Room::Full)),

@@ -7,6 +7,7 @@ use std::sync::{Arc, OnceLock, Weak};
 use rustix::net::{AddressFamily, SocketFlags, SocketType, socketpair, sockopt};
 
 use super::exports::Exports;
+use super::holding::Holding;
 use super::imports::Imports;
 use super::line::{ChannelSize, Line};
 use super::parts::Parts;
@@ -40,6 +41,8 @@ pub(super) struct Connection {
     pub(super) bell: Option<Arc<Bell>>,
     pub(super) exports: Arc<Exports>,
     pub(super) imports: Arc<Imports>,
+    /// Set if the peer has told of a limit on the buffers that it holds.
+    pub(super) holding: Option<Holding>,
     pub(super) export_shortage: Lock<Shortage>,
     pub(super) import_shortage: Lock<Shortage>,
     out: Weak<Ring>,
@@ -75,6 +78,9 @@ pub(super) fn establish(
     let socket = Socket::new(socket, their_bell, peer);
     let shares = mapped::divide(memory, shape, is_maker, peer.is_trusted, socket.clone());
     let out = shares.producer.ring();
+    if let Source::Handshake { .. } = source {
+        peer.share_budgets(shares.held_here, shares.held_by_peer);
+    }
     let exports = Exports::new(peer.clone(), socket.clone(), shares.lent, Transit::new(shares.outward, out.clone()));
     let connection = Arc::new(Connection {
         peer: peer.clone(),
@@ -82,6 +88,7 @@ pub(super) fn establish(
         bell: bell.clone(),
         exports: exports.clone(),
         imports: Imports::new(socket.clone(), shares.borrowed, shares.inward, peer.copies),
+        holding: peer.allowance.get().map(|allowance| Holding::new(allowance.share(out.clone()))),
         export_shortage: Lock::default(),
         import_shortage: Lock::default(),
         out: Arc::downgrade(out),

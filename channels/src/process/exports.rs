@@ -223,8 +223,8 @@ impl Exports {
         if read.as_ref().is_some_and(|read| are_descriptors_scarce(read.as_fd())) {
             return Err(io::Error::from(Errno::MFILE).into());
         }
-        let descriptors = [&shared.file].into_iter().chain(&shared.liveness_pipes).chain(&write);
-        let descriptors: Vec<_> = descriptors.map(AsFd::as_fd).collect();
+        let pipes = shared.liveness_pipes.iter().chain(&write).map(AsFd::as_fd);
+        let descriptors: Vec<_> = [shared.file.as_fd()].into_iter().chain(pipes).collect();
         self.socket.pass(&descriptors)?;
         loan.pool_len = arena.len();
         loan.pipes = descriptors.len() - 1;

@@ -10,7 +10,7 @@ use std::os::fd::{AsFd, BorrowedFd, OwnedFd};
 use std::os::unix::ffi::OsStrExt;
 use std::os::unix::net::UnixStream;
 use std::path::Path;
-use std::sync::Arc;
+use std::sync::{Arc, OnceLock};
 use std::time::{Duration, Instant};
 
 use rustix::io::Errno;
@@ -22,7 +22,7 @@ use udi_core::handshake::{Hello, Mismatch};
 use super::connection::{Source, establish};
 use super::credentials::{FirstByte, read_first_byte};
 use super::parts::Parts;
-use super::terms::{Offer, Peer, shape_to_make};
+use super::terms::{NO_LIMIT, Offer, Peer, shape_to_make};
 use super::users::OwnUser;
 use super::{Credentials, Options, socket};
 use crate::buf::Budget;
@@ -150,7 +150,10 @@ impl Options {
         let config = config.agree(theirs.capacity, theirs.max_in_flight)?;
         let is_maker = ours.ops_num < theirs.ops_num;
         let is_extended = theirs.flags & EXTENDED != 0;
-        let Settled { parts, copies, offer } = exchange.settle(config, is_maker, is_trusted, is_extended).await?;
+        let budget = Budget::new(self.max_buffered);
+        let offer = Offer::ours(if is_trusted { NO_LIMIT } else { budget.told_limit() });
+        let Settled { parts, copies, offer } =
+            exchange.settle(config, offer, is_maker, is_trusted, is_extended).await?;
         let peer = Arc::new(Peer {
             options: self.clone(),
             is_trusted,
@@ -161,7 +164,9 @@ impl Options {
             max_area: offer.max_area,
             // It may have gone, or not be seen from here, or descriptors may have run out. Its socket still tells of its end.
             pidfd: Pid::from_raw(credentials.pid as i32).and_then(|pid| pidfd_open(pid, PidfdFlags::empty()).ok()),
-            budget: Budget::new(self.max_buffered),
+            budget,
+            max_held: offer.max_held,
+            allowance: OnceLock::new(),
             channels: Arc::default(),
             queued: Arc::default(),
         });
@@ -238,12 +243,12 @@ impl Exchange<'_> {
     async fn settle(
         &mut self,
         config: Config,
+        mut ours: Offer,
         is_maker: bool,
         is_trusted: bool,
         is_extended: bool,
     ) -> Result<Settled, Error> {
         let verdict = [if is_trusted { TRUSTED } else { UNTRUSTED }];
-        let mut ours = Offer::ours();
         if !is_maker {
             self.write(&verdict, &[]).await?;
             self.write_offer(ours, is_extended).await?;
@@ -277,7 +282,7 @@ impl Exchange<'_> {
         if !is_extended {
             return Ok(Offer::VERSION_1);
         }
-        let mut bytes = [[0; 4]; 2];
+        let mut bytes = [[0; 4]; 3];
         self.read(bytes.as_flattened_mut()).await?;
         Ok(Offer::parse(bytes))
     }

@@ -1,5 +1,6 @@
 //! Buffers that come from another process.
 
+use std::io::ErrorKind;
 use std::os::fd::{AsFd, OwnedFd};
 use std::sync::{Arc, Weak};
 
@@ -13,6 +14,7 @@ use crate::ring::InwardArea;
 use crate::ring::returns::{LEASES, Returns};
 use crate::sys::memfd::Shareable;
 use crate::sys::memory::Memory;
+use crate::sys::{Hint, limits};
 
 const OUTSIDE: Error = Error::Protocol("a buffer lies outside its pool, or in a pool that was not shared");
 /// Shorter buffers do not stay mapped. Keeping many would use up the mappings that a process may have.
@@ -24,11 +26,13 @@ pub(super) struct Imports {
     area: InwardArea,
     /// Whether either side distrusts the other, so that each buffer is copied and handed back at once.
     copies: bool,
+    /// 1 once a pool could not be mapped. It changes under the endpoint's reader role.
+    has_unmapped_pool: Hint,
 }
 
 impl Imports {
     pub(super) fn new(socket: Arc<Socket>, returns: Returns, area: InwardArea, copies: bool) -> Arc<Self> {
-        Arc::new(Self { socket, returns, area, copies })
+        Arc::new(Self { socket, returns, area, copies, has_unmapped_pool: Hint::new(0) })
     }
 
     /// Copies a buffer out of the channel's area, which its sender uses again once the slot is freed.
@@ -42,7 +46,17 @@ impl Imports {
         Ok(copy)
     }
 
-    pub(super) fn borrow(self: &Arc<Self>, loan: Loan) -> Result<Buf, Error> {
+    /// Whether a loan's pool is not mapped, or will not be.
+    pub(super) fn lacks_mapping(&self, loan: &Loan) -> bool {
+        if loan.pool_len != 0 {
+            return !limits::has_address_space(loan.pool_len as u64);
+        }
+        self.has_unmapped_pool.get() != 0
+            && matches!(self.socket.inbound().pools.get(loan.pool), Some(Some(Foreign::Unmapped(_))))
+    }
+
+    /// Gives `None` if the buffer has to be copied, unless this process `has_memory` for that.
+    pub(super) fn borrow(self: &Arc<Self>, loan: Loan, has_memory: bool) -> Result<Option<Buf>, Error> {
         if loan.pool >= if self.copies { TRANSIT_LIMITS.1 } else { POOLS }
             || loan.lease >= LEASES
             || !loan.span.fits(loan.capacity)
@@ -60,15 +74,17 @@ impl Imports {
         let slot = &mut inbound.pools[loan.pool];
         *slot = slot.take().or(arrived);
         let pool = slot.as_ref().ok_or(OUTSIDE)?;
-        if self.copies {
-            let mut copy = Buf::try_zeroed(loan.span.len)?;
-            pool.copy_out(loan.offset.saturating_add(loan.span.start), &mut copy).ok_or(OUTSIDE)?;
+        if !matches!(pool, Foreign::Trusted(_)) {
+            let mut copy = has_memory.then(|| Buf::try_zeroed(loan.span.len)).transpose()?;
+            if let Some(copy) = &mut copy {
+                pool.copy_out(loan.offset.saturating_add(loan.span.start), copy).ok_or(OUTSIDE)?;
+            }
             self.returns.give(loan.lease);
             return Ok(copy);
         }
         let mut block = pool.block(loan.offset, loan.capacity, !loan.is_frozen).ok_or(OUTSIDE)?;
         block.home = Some((Arc::downgrade(self) as Weak<dyn Home>, loan.lease as u32));
-        Ok(Buf::over(Arc::new(block), loan.span.start, loan.span.len))
+        Ok(Some(Buf::over(Arc::new(block), loan.span.start, loan.span.len)))
     }
 
     fn map(&self, loan: Loan) -> Result<Foreign, Error> {
@@ -78,7 +94,14 @@ impl Imports {
         // The frame has waited until they were all off the socket.
         let mut pipes = self.socket.claim(1 + loan.pipes)?.ok_or(OUTSIDE)?;
         let file = pipes.remove(0);
-        let memory = Memory::map(file.as_fd(), loan.pool_len, false)?;
+        let memory = match Memory::map(file.as_fd(), loan.pool_len, false) {
+            // The file has passed its checks by then.
+            Err(Error::Io(cause)) if cause.kind() == ErrorKind::OutOfMemory => {
+                self.has_unmapped_pool.set(1);
+                return Ok(Foreign::Unmapped(Shareable::new(file, pipes)));
+            }
+            mapped => mapped?,
+        };
         Ok(if self.copies {
             Foreign::Untrusted(memory)
         } else {

@@ -30,6 +30,7 @@ mod connection;
 mod credentials;
 mod exports;
 mod handshake;
+mod holding;
 mod imports;
 mod line;
 mod listener;

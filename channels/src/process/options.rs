@@ -86,7 +86,7 @@ impl Options {
     }
 
     /// How many bytes of buffers from an untrusted peer's calls may be alive here at once: 256 MiB.
-    /// Further calls wait, and a request fails after a second.
+    /// The peer is told. Further calls wait, and a request fails after a second.
     pub fn max_buffered(self, max_buffered: usize) -> Self {
         Self { max_buffered, ..self }
     }

@@ -2,7 +2,7 @@
 //!
 //! In a shortage the frame waits, and after [`PATIENCE`] an extended peer's request or answer fails,
 //! or a channel arrives as one that has ended. Nobody could be told of a one-way call's failure, so
-//! that goes on waiting. The channel ends only after [`LAST_PATIENCE`], or if a pool cannot be mapped.
+//! that goes on waiting. The channel ends only after [`LAST_PATIENCE`].
 
 use std::os::fd::AsFd;
 use std::task::Waker;
@@ -11,6 +11,7 @@ use std::time::{Duration, Instant};
 use udi_core::frame::Kind;
 
 use super::connection::{Connection, dead_end};
+use super::imports::Imports;
 use super::line::Line;
 use super::parts::Parts;
 use crate::buf::Buf;
@@ -28,11 +29,16 @@ const LAST_PATIENCE: Duration = Duration::from_secs(10);
 const LARGE: usize = 512 << 10;
 const TOO_MUCH_MEMORY: Error = Error::Protocol("the peer's buffers take more memory than allowed");
 
+/// Whether somebody awaits an answer, and so can be told that a handle was left out.
+fn has_caller(kind: Kind) -> bool {
+    matches!(kind, Kind::Request | Kind::Reply)
+}
+
 /// What importing a frame's handles will take.
 #[derive(Default)]
 struct Needs {
     buffer_bytes: usize,
-    /// Of those, the ones that are not in a pool.
+    /// Of those, the ones that are not in a pool that is mapped.
     new_bytes: usize,
     descriptors: usize,
     channels: usize,
@@ -44,12 +50,15 @@ struct Needs {
 }
 
 impl Needs {
-    fn of(lines: &[[u8; LINE]], copies: bool) -> Result<Self, Error> {
+    fn of(lines: &[[u8; LINE]], copies: bool, imports: &Imports) -> Result<Self, Error> {
         let mut needs = Self::default();
+        // Only the first loan of a new pool says how long that is, so later ones are taken to be like it.
+        let mut copies_loans = copies;
         for line in lines {
             let line = Line::read(line)?;
             needs.buffer_bytes = needs.buffer_bytes.saturating_add(line.buffer_len());
-            if !matches!(line, Line::Lent(_) | Line::Returned { .. }) {
+            copies_loans = copies_loans || matches!(line, Line::Lent(loan) if imports.lacks_mapping(&loan));
+            if copies_loans || !matches!(line, Line::Lent(_) | Line::Returned { .. }) {
                 needs.new_bytes = needs.new_bytes.saturating_add(line.buffer_len());
             }
             match line {
@@ -91,7 +100,7 @@ impl Connection {
     /// Decides what becomes of a handle whose export has failed.
     #[cold]
     fn after_failure(&self, handle: Handle, error: Error, export: &Export<'_>) -> Result<Line, Unexported> {
-        let can_leave_out = self.peer.is_extended && (export.can_fail_alone || matches!(handle, Handle::End(_)));
+        let can_leave_out = self.peer.is_extended && (has_caller(export.kind) || matches!(handle, Handle::End(_)));
         match &error {
             Error::Io(cause) if is_shortage(cause) => {
                 let now = Instant::now();
@@ -124,9 +133,9 @@ impl Connection {
         }
         let now = Instant::now();
         let lasted = self.import_shortage.lock().note(now);
-        let has_caller = matches!(import.kind, Kind::Request | Kind::Reply);
         let lacks_only_channels = !(lacks_memory || lacks_descriptors && needs.has_files);
-        let can_do_without = (has_caller || lacks_only_channels) && !(lacks_descriptors && needs.has_new_pool);
+        let can_do_without =
+            (has_caller(import.kind) || lacks_only_channels) && !(lacks_descriptors && needs.has_new_pool);
         if can_do_without && lasted >= PATIENCE && !import.is_fast {
             if lacks_places {
                 // A peer that is refused a channel may close others and try again, before those are seen to end.
@@ -141,7 +150,7 @@ impl Connection {
         Ok(Some(retry_after(lasted)))
     }
 
-    /// Gives `None` for a handle that is left out. A buffer is, unless `has_memory`.
+    /// Gives `None` for a handle that is left out. A buffer that needs memory is, unless `has_memory`.
     fn import_one(&self, line: Line, has_memory: bool) -> Result<Option<Handle>, Error> {
         let buf = match line {
             Line::Descriptor => return Ok(self.socket.claim_one()?.map(Handle::Descriptor)),
@@ -151,7 +160,7 @@ impl Connection {
                 let file = self.socket.claim_one()?.filter(|_| has_memory);
                 file.map(|file| self.imports.sealed(&file, len)).transpose()?
             }
-            Line::Lent(loan) => Some(self.imports.borrow(loan)?),
+            Line::Lent(loan) => self.imports.borrow(loan, has_memory)?,
             Line::Returned { lease, span } => Some(self.exports.take_back(lease, span)?),
             Line::Blank { len } if has_memory => Some(Buf::try_zeroed(len)?),
             Line::Copied(span) if has_memory => Some(self.imports.copy_out(span)?),
@@ -164,6 +173,10 @@ impl Connection {
 impl Transport for Connection {
     fn is_congested(&self, buffer_bytes: usize, is_drained: &dyn Fn() -> bool) -> bool {
         self.socket.is_congested(is_drained) || self.exports.transit.is_crowded(buffer_bytes)
+    }
+
+    fn holds_back(&self, buffer_bytes: usize) -> Option<Duration> {
+        self.holding.as_ref().filter(|_| buffer_bytes > 0)?.pause(buffer_bytes)
     }
 
     fn check(&self, handles: &[Option<Handle>]) -> Result<(), Error> {
@@ -183,6 +196,9 @@ impl Transport for Connection {
                 if matches!(described, Line::Sealed { .. } | Line::Descriptor | Line::Channel(_)) {
                     self.export_shortage.lock().end();
                 }
+                if let Some(holding) = self.holding.as_ref().filter(|_| export.kind != Kind::Reply) {
+                    holding.share.note_sent(export.slot, described.buffer_len());
+                }
                 described.write(line);
             }
             Err((handle, error)) => self.after_failure(handle, error, export)?.write(line),
@@ -192,7 +208,7 @@ impl Transport for Connection {
 
     fn import(&self, lines: &[[u8; LINE]], import: Import, handles: &mut Handles) -> Result<Imported, Error> {
         let peer = &self.peer;
-        let needs = Needs::of(lines, peer.copies)?;
+        let needs = Needs::of(lines, peer.copies, &self.imports)?;
         if needs.buffer_bytes > peer.options.max_buffer {
             return Err(Error::Protocol("a call carries more bytes of buffers than allowed"));
         }
@@ -221,7 +237,7 @@ impl Transport for Connection {
         }
         match import.kind {
             _ if handles.iter().all(Option::is_some) => Ok(Imported::Whole),
-            Kind::Request | Kind::Reply => Ok(Imported::Partly),
+            kind if has_caller(kind) => Ok(Imported::Partly),
             _ => Err(Error::Protocol("a handle is left out of a frame that cannot fail alone")),
         }
     }

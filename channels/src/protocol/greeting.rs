@@ -55,6 +55,14 @@ impl Schema {
         self.check(&other.peer()?.hello()?)
     }
 
+    /// Whether an end of this type can owe its peer an answer.
+    pub(crate) fn receives_requests(self) -> bool {
+        (0..=u8::MAX)
+            .skip(self.meta.first_vec_idx.into())
+            .take(self.op_count())
+            .any(|vec_idx| self.meta.kind(self.ops_num, vec_idx) == Ok(Kind::Request))
+    }
+
     fn op_count(self) -> usize {
         self.meta.vector(self.ops_num).map_or(0, |vector| vector.op_template_list.len())
     }

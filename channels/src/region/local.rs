@@ -17,6 +17,7 @@ use super::tasks::Task;
 use crate::endpoint::{Direct, Inside, Nesting};
 use crate::error::Error;
 use crate::runtime;
+use crate::runtime::budget::note_polled;
 use crate::runtime::ready::ReadyQueue;
 use crate::sys::{Lock, OnDrop, OwnLine, Role, RoleGuard};
 use crate::typed::End;
@@ -205,6 +206,7 @@ impl<D: Send + 'static> Local<D> {
     }
 
     pub(super) fn poll(&self, waker: &Waker) -> Poll<Result<D, Error>> {
+        note_polled(waker);
         let Some(mut core) = self.0.core.take_soon().or_else(|| self.enter_after_visit(waker)) else {
             return if self.0.core.is_held_here() { Poll::Ready(Err(Error::REENTERED)) } else { Poll::Pending };
         };

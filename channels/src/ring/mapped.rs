@@ -13,6 +13,8 @@ use crate::sys::memory::{Atom, Memory};
 const RETURNS_SIGNAL: usize = 384;
 /// Where in the first ring's the other side says that it has taken the channel.
 const TAKEN: usize = 388;
+/// Where in a ring's its reader says how much it holds of the writer's buffers.
+const HELD: usize = 392;
 /// The areas start and end at multiples of this, and so of any page size.
 pub(crate) const AREA_ALIGN: usize = 64 << 10;
 
@@ -35,6 +37,8 @@ pub(crate) struct Mapped<T> {
     pub(crate) outward: OutwardArea,
     pub(crate) inward: InwardArea,
     pub(crate) taken: Atom<AtomicU32>,
+    pub(crate) held_here: Atom<AtomicU32>,
+    pub(crate) held_by_peer: Atom<AtomicU32>,
 }
 
 impl Shape {
@@ -75,12 +79,13 @@ pub(crate) fn divide<T>(
             let returns = Returns::new(words, Atom::new(&memory, ring_at + RETURNS_SIGNAL), doorbell.clone());
             let (ring, segment) =
                 Ring::new(memory.clone(), ring_at, capacity, capacity, sharing, Some(doorbell.clone()));
-            (ring, segment, returns, Area::new(memory.clone(), area, is_trusted))
+            let held = Atom::new(&memory, ring_at + HELD);
+            (ring, segment, returns, Area::new(memory.clone(), area, is_trusted), held)
         }
     };
-    let (ring, segment, lent, outward) = direction(usize::from(!is_first));
+    let (ring, segment, lent, outward, held_by_peer) = direction(usize::from(!is_first));
     let producer = Producer::new(ring, segment, 0);
-    let (ring, segment, borrowed, inward) = direction(usize::from(is_first));
+    let (ring, segment, borrowed, inward, held_here) = direction(usize::from(is_first));
     Mapped {
         producer,
         consumer: Consumer::new(ring, segment, 0),
@@ -90,5 +95,7 @@ pub(crate) fn divide<T>(
         inward: InwardArea(inward),
         // SAFETY: as above.
         taken: unsafe { Atom::new(&memory, TAKEN) },
+        held_here,
+        held_by_peer,
     }
 }

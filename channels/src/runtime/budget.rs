@@ -38,6 +38,22 @@ local_cell! {
     static OVERDRAFT: Overdraft = Overdraft::NONE;
 }
 
+local_cell! {
+    static LATEST_TASK: usize = 0;
+}
+
+/// The data of the waker that one of our futures was last polled with on this thread. For a call
+/// that is given no waker, it is the best guess at which task makes it.
+#[inline(always)]
+pub(crate) fn latest_task() -> usize {
+    LATEST_TASK.with(Cell::get)
+}
+
+#[inline(always)]
+pub(crate) fn note_polled(waker: &Waker) {
+    LATEST_TASK.with(|task| task.set(waker.data().addr()));
+}
+
 /// The one-way calls since the budget was spent.
 #[derive(Clone, Copy)]
 struct Overdraft {
@@ -89,6 +105,7 @@ impl Charge {
     /// As [`pay`](Self::pay), for a one-way call that is polled with `waker`.
     #[inline]
     pub(crate) fn pay_one_way(&mut self, waker: &Waker) -> Leave {
+        note_polled(waker);
         let way_to_yield =
             if *self == Self::Due && LEFT.with(Cell::get) <= 0 { overdraw(waker) } else { Leave::LineUp };
         if way_to_yield == Leave::GoOn {
@@ -116,6 +133,7 @@ impl Charge {
     /// As [`pay`](Self::pay), and does the yielding.
     #[inline]
     pub(crate) fn poll(&mut self, waker: &Waker) -> Poll<()> {
+        note_polled(waker);
         if self.pay() {
             return Poll::Ready(());
         }

@@ -1,7 +1,8 @@
 //! Memory that another process can map.
 
+use std::fs::File;
 use std::io;
-use std::os::fd::OwnedFd;
+use std::os::fd::{AsFd, OwnedFd};
 use std::task::Waker;
 
 use rustix::fs::{
@@ -13,7 +14,7 @@ use super::{Mutex, limits, wake};
 
 /// What goes with a pool when it is shared.
 pub(crate) struct Shareable {
-    pub(crate) file: OwnedFd,
+    pub(crate) file: File,
     /// For a pool of another process, the write end of a pipe from each process on the way here.
     /// Each of those takes its buffers back when all copies of its pipe's end have closed, which
     /// the kernel sees to however their holders end.
@@ -24,7 +25,7 @@ pub(crate) struct Shareable {
 
 impl Shareable {
     pub(crate) fn new(file: OwnedFd, liveness_pipes: Vec<OwnedFd>) -> Self {
-        Self { file, liveness_pipes, drop_waiters: Mutex::default() }
+        Self { file: file.into(), liveness_pipes, drop_waiters: Mutex::default() }
     }
 }
 
@@ -67,15 +68,15 @@ pub(crate) fn sparse(len: usize) -> io::Result<OwnedFd> {
 }
 
 /// Gives memory to a range, so that touching it cannot end in `SIGBUS`.
-pub(crate) fn commit(file: &OwnedFd, offset: usize, len: usize) -> io::Result<()> {
-    Ok(rustix::io::retry_on_intr(|| fallocate(file, FallocateFlags::empty(), offset as u64, len as u64))?)
+pub(crate) fn commit(file: impl AsFd, offset: usize, len: usize) -> io::Result<()> {
+    Ok(rustix::io::retry_on_intr(|| fallocate(&file, FallocateFlags::empty(), offset as u64, len as u64))?)
 }
 
 /// Puts new pages in place of a range's, in every mapping. Whatever has pinned the old ones keeps those.
 ///
 /// Says whether it could. If not, nothing may touch the range again.
 #[must_use]
-pub(crate) fn renew_pages(file: &OwnedFd, offset: u64, len: u64) -> bool {
+pub(crate) fn renew_pages(file: &File, offset: u64, len: u64) -> bool {
     let allocate = |flags| rustix::io::retry_on_intr(|| fallocate(file, flags, offset, len)).is_ok();
     // A page that reaches beyond the range, as a huge one may, is only zeroed and stays where it is.
     let is_hole = || match seek(file, SeekFrom::Data(offset)) {

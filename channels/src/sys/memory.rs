@@ -163,7 +163,7 @@ pub(crate) unsafe fn copy_in(from: &[u8], to: NonNull<u8>) {
 }
 
 /// An atomic that lives in a [`Memory`]. Loom's cannot, so under loom it has its own allocation.
-#[derive(Clone, Debug)]
+#[derive(Debug)]
 pub(crate) struct Atom<A> {
     at: NonNull<A>,
     #[cfg(not(loom))]
@@ -195,6 +195,13 @@ impl<A: Word> Atom<A> {
     pub(crate) unsafe fn new(_memory: &Arc<Memory>, _offset: usize) -> Self {
         let keep = Arc::new(A::default());
         Self { at: NonNull::from(&*keep), _keep: keep }
+    }
+}
+
+#[cfg(loom)]
+impl<A: Word> Clone for Atom<A> {
+    fn clone(&self) -> Self {
+        Self { at: self.at, _keep: self._keep.clone() }
     }
 }
 

@@ -93,6 +93,7 @@ impl<'a, O: Request, F: Fill> Call<'a, O, F> {
     #[inline(always)]
     pub fn new(channel: &'a Channel, args: View<'a, O>, fill: F) -> Self {
         let endpoint = channel.endpoint();
+        endpoint.line_up_aside();
         let spare = O::spare(&args);
         let mut args = Args::new(args, fill);
         if Args::<O, F>::is_near(endpoint) {

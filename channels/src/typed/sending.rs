@@ -27,7 +27,8 @@ use crate::runtime::spin::Waiter;
 /// # Cancel safety
 /// If it is dropped before it is ready, nothing is sent, with one exception. A call that is waiting
 /// in line must not hold up those made after it on the same end, so it goes out ahead of them
-/// whether it is polled or not. [`into_args`](Self::into_args) cancels it and tells which happened.
+/// whether it is polled or not. One that has only yielded does so for a later call of its own task, and
+/// may for a request or post on its thread. [`into_args`](Self::into_args) cancels it and tells which happened.
 #[must_use = "nothing is sent until this is awaited, or `wait`, `try_send` or `post` is called"]
 pub struct Sending<'a, O: Received, F = NoFill> {
     endpoint: &'a Endpoint,
@@ -95,7 +96,7 @@ impl<'a, O: Received, F: Fill> Sending<'a, O, F> {
 
     #[inline(always)]
     fn send_fast(&mut self) -> Option<Result<(), Error>> {
-        if self.call.args.view.is_none() || Args::<O, F>::is_near(self.endpoint) {
+        if self.call.args.view.is_none() || Args::<O, F>::is_near(self.endpoint) || may_have_stood_aside() {
             return None;
         }
         self.endpoint.send_fast(O::header(0), &mut self.call.args)
@@ -143,7 +144,6 @@ impl<'a, O: Received, F: Fill> Sending<'a, O, F> {
     fn poll_send(&mut self, waker: &Waker) -> Poll<Result<(), Error>> {
         let leave = self.charge.pay_one_way(waker);
         if leave == Leave::GoOn
-            && !may_have_stood_aside(waker)
             && let Some(sent) = self.send_fast()
         {
             return Poll::Ready(sent);
@@ -162,10 +162,8 @@ fn poll_slow<O: Received, F: Fill>(
     leave: Leave,
 ) -> Poll<Result<(), Error>> {
     if queued.is_none() {
-        if may_have_stood_aside(waker) {
-            endpoint.line_up_aside(waker);
-        }
         if leave != Leave::GoOn && !call.is_spent() {
+            endpoint.line_up_aside();
             *queued = Some(match leave {
                 Leave::StandAside => endpoint.stand_aside(O::header(0), call, waker)?,
                 _ => endpoint.line_up(O::header(0), call)?,
@@ -214,6 +212,7 @@ fn send_slow<O: Received, F: Fill>(
     if call.is_spent() {
         return Err(SPENT);
     }
+    endpoint.line_up_aside();
     if Args::<O, F>::is_near(endpoint)
         && let Some(args) = call.fresh()
         && let Some(way) = args.direct_way(endpoint)

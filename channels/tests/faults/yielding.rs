@@ -37,9 +37,9 @@ fn a_call_that_is_dropped_as_it_yields_is_not_sent_whatever_other_tasks_send() {
                 continue;
             }
             yields += 1;
-            client.note(0, &[]).try_send().unwrap();
             let mut other_call = client.note(0, &[]);
             while poll_with(&mut other_call, &other_task).is_pending() {}
+            client.note(0, &[]).try_send().unwrap();
             std::thread::scope(|scope| scope.spawn(|| client.note(0, &[]).wait()).join().unwrap().unwrap());
             sent.extend([0; 3]);
         }
@@ -87,6 +87,51 @@ fn joined_calls_and_requests_keep_their_order() {
             futures::future::join_all((CALLS / 2..CALLS).map(call)).await;
         });
         assert_eq!(server.join().unwrap(), Vec::from_iter(0..CALLS));
+    });
+}
+
+#[test]
+fn no_kind_of_call_passes_one_that_has_yielded_in_the_same_poll() {
+    let later_calls: [fn(&End<Journal>, u32); 4] = [
+        |client, number| client.note(number, &[]).post().unwrap(),
+        |client, number| client.note(number, &[]).try_send().unwrap(),
+        |client, number| client.note(number, &[]).wait().unwrap(),
+        |client, number| drop(client.ask(number, &[])),
+    ];
+    for later_call in later_calls {
+        watched(move || {
+            let (client, mut server) = never_full();
+            let task = Waker::from(Arc::new(Task));
+            let mut count = 0;
+            let mut yields = 0;
+            while yields < 10 {
+                let mut call = client.note(count, &[]);
+                count += 1;
+                if poll_with(&mut call, &task).is_pending() {
+                    yields += 1;
+                    later_call(&client, count);
+                    count += 1;
+                    assert!(poll_with(&mut call, &task).is_ready());
+                }
+            }
+            assert_eq!(drain(&mut server), Vec::from_iter(0..count));
+        });
+    }
+}
+
+#[test]
+fn a_spawn_does_not_pass_a_call_that_has_yielded_in_the_same_poll() {
+    watched(|| {
+        let (client, mut server) = never_full();
+        let task = Waker::from(Arc::new(Task));
+        let mut count = 1;
+        let mut call = client.note(0, &[]);
+        while poll_with(&mut call, &task).is_ready() {
+            call = client.note(count, &[]);
+            count += 1;
+        }
+        let _spawned = client.as_ref().spawn::<Journal>(0).unwrap();
+        assert_eq!(drain(&mut server), Vec::from_iter(0..count));
     });
 }
 

@@ -3,6 +3,7 @@
 #![cfg(udi_linux)]
 #![allow(missing_docs)]
 
+mod allowance;
 mod buffers;
 mod death;
 mod depot;

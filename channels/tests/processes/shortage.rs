@@ -12,7 +12,7 @@ use udi_channels::process::{self, Options};
 use udi_channels::runtime::{block_on, sleep};
 use udi_channels::{Buf, Chain, End, Error, Local, Pool, Region, async_trait, metalanguage};
 
-use crate::depot::{Actor, Clerk, Depot, Trust, exit_with_the_test, pair, pattern, set_limit};
+use crate::depot::{Actor, Clerk, Depot, Trust, exit_with_the_test, inverted, pair, pattern, set_limit};
 use crate::limits::{FileCb, files, null};
 use crate::{LONG, Scratch, alone, eventually, rerun};
 
@@ -113,6 +113,29 @@ fn a_server_that_is_short_of_address_space_fails_one_request_and_takes_no_pool()
     assert!(!error.is_disconnect() && error.to_string().contains("memory"), "{error}");
     let pool = Pool::builder(256, 1 << 20).shared().build().unwrap();
     assert_eq!(client.invert(pool.try_take(100).unwrap(), 0).wait_timeout(LONG).unwrap().len(), 100);
+}
+
+#[test]
+fn buffers_of_a_pool_that_cannot_be_mapped_are_copied() {
+    let Scratch(path) = &Scratch::new("unmapped");
+    let server = Actor::server(path, Trust::Trusted);
+    let client = block_on(process::connect::<Depot>(path)).unwrap();
+    client.kept().wait().unwrap();
+    leave_address_space(&server, 16 << 20);
+    let pool = Pool::builder(4, 40 << 20).shared().build().unwrap();
+    let take = |len| {
+        let mut buf = pool.take(len).wait().unwrap();
+        buf.copy_from_slice(&pattern(len, 1));
+        buf
+    };
+    let error = client.invert(take(40 << 20), 0).wait_timeout(LONG).unwrap_err();
+    assert!(!error.is_disconnect() && error.to_string().contains("memory"), "{error}");
+    for len in [0, 1, 100, 5000, 600_000] {
+        assert!(client.invert(take(len), 0).wait_timeout(LONG).unwrap() == inverted(len, 1));
+        client.keep(take(len)).wait_timeout(LONG).unwrap();
+    }
+    assert_eq!(client.kept().wait_timeout(LONG).unwrap(), 5);
+    eventually(|| pool.available() == 4);
 }
 
 #[test]

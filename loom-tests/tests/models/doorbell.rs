@@ -7,7 +7,7 @@ use loom::sync::{Condvar, Mutex};
 use udi_channels::model_parts::{Short, hear, remote};
 use udi_channels::{Buf, Config, End, Error, Monitor, metalanguage};
 
-use crate::services::{Log, LogServer, TINY, fill, serve_one};
+use crate::services::{Cb, Log, LogServer, TINY, fill, serve_one};
 use crate::{model, spawn};
 
 /// Stands for the kernel, which counts rings until they are read.
@@ -118,6 +118,40 @@ fn with_a_shortage(short: Short, calls: u8) {
 #[test]
 fn a_stalled_ring_is_read_again() {
     model(2, || with_a_shortage(Short::ToImport, 2));
+}
+
+#[metalanguage]
+mod inquiry {
+    use udi_channels::Buf;
+
+    use crate::services::Cb;
+
+    #[ops(1, peer = Asker, initiator, external)]
+    pub trait Answerer {
+        #[op(completion = ask_ack)]
+        fn ask_req(cb: Cb);
+    }
+
+    #[ops(2, peer = Answerer, external)]
+    pub trait Asker {
+        fn parcel_ind(cb: Cb, contents: Buf);
+        fn ask_ack(cb: Cb);
+    }
+}
+
+#[test]
+fn a_call_that_is_held_back_goes_out_with_nobody_to_prompt_it() {
+    model(2, || {
+        let bell = Arc::<HeardAtOnce>::default();
+        // The fast path, the slow one, and the flush before and after it arms the signal. Then the timer's two.
+        let short = Some(Short::OfBudget(6));
+        let (answerer, mut asker) =
+            remote::<inquiry::Answerer>(Config::new().capacity(512), &Waker::from(bell.clone()), short);
+        bell.0.set(asker.channel().monitor()).unwrap();
+        answerer.parcel_ind(Cb, Buf::from(&[7][..])).post().unwrap();
+        let received = asker.recv(|inquiry::AskerCall::ParcelInd { contents, .. }| contents[0]).wait();
+        assert_eq!(received.unwrap(), 7);
+    });
 }
 
 #[test]

@@ -1,7 +1,7 @@
 //! The bare ring. Loom checks every access to a slot through its shadow cells.
 
 use loom::thread::yield_now;
-use udi_channels::model_parts::{Loan, Reader, Writer, ring};
+use udi_channels::model_parts::{Ledger, Loan, Reader, Writer, ring};
 
 use crate::{model, spawn};
 
@@ -99,6 +99,25 @@ fn an_area_is_written_again_only_after_its_slot_is_read() {
             area.0.with_mut(|_| ());
         }
         thread.join().unwrap();
+    });
+}
+
+#[test]
+fn a_buffer_counts_against_the_allowance_all_the_way_to_its_receiver() {
+    model(3, || {
+        let (mut writer, mut reader) = ring(256, 0);
+        let ledger = std::sync::Arc::new(Ledger::new(1024, &writer));
+        ledger.note_sent(0, 1024);
+        push(&mut writer, 64, 1);
+        let theirs = ledger.clone();
+        let thread = spawn(move || {
+            let held = theirs.import(1024);
+            expect(&mut reader, 64, 1);
+            held
+        });
+        assert!(!ledger.fits(1));
+        drop(thread.join().unwrap());
+        assert!(ledger.fits(1024));
     });
 }
 
