@@ -4,7 +4,7 @@ use std::task::Waker;
 
 use udi_core::frame::{Header, Kind};
 
-use crate::endpoint::{Channel, Endpoint, Frame, IfFull, LooseEnd, Packet, Reading, Step};
+use crate::endpoint::{Channel, Destination, Endpoint, Frame, IfFull, LooseEnd, Packet, Reading, Step};
 use crate::error::Error;
 use crate::protocol::Receiver;
 use crate::runtime::waiters::Ticket;
@@ -38,7 +38,8 @@ pub(crate) enum Appetite {
 /// Where a forwarder's frames go.
 pub(crate) trait Outlet {
     fn appetite(&mut self, from: &Endpoint) -> Appetite;
-    /// Takes a frame that was read from `from`. An error ends the channel.
+    /// Takes a frame that was read from `from`. An error ends the channel, unless it is `TooLarge`
+    /// and somebody awaits an answer.
     fn take(&mut self, from: &Endpoint, frame: Frame<'_>) -> Result<(), Error>;
 }
 
@@ -71,11 +72,10 @@ impl Forwarder {
         self.end.endpoint()
     }
 
-    /// Notes that the holder takes `max_buffer` bytes of buffers in a call, so that the peer's senders
-    /// learn of a call that is too large before it is sent.
-    pub(crate) fn limit_peer(&self, max_buffer: usize, is_link: bool) {
+    /// Notes what the holder takes, so that the peer's senders learn of a call that is too large before it is sent.
+    pub(crate) fn limit_peer(&self, destination: Destination) {
         if let Some(peer) = self.endpoint().peer() {
-            peer.set_destination(max_buffer, is_link);
+            peer.set_destination(destination);
         }
     }
 
@@ -125,7 +125,7 @@ impl Forwarder {
                 // The outlet has got its appetite back meanwhile, and the backlog comes first.
                 break;
             }
-            match next_frame(&mut reading, appetite, |frame| outlet.take(endpoint, frame))? {
+            match next_frame(&mut reading, appetite, |frame| offer(outlet, endpoint, frame))? {
                 Step::Taken(()) | Step::Other => is_armed = false,
                 Step::Empty if is_armed => return Ok(Pumped::Armed),
                 Step::Empty => {
@@ -135,6 +135,22 @@ impl Forwarder {
             }
         }
         Ok(Pumped::Unfinished)
+    }
+}
+
+/// Gives `outlet` a frame. Its sender may not have known the limits at the far side, so a request
+/// or an answer that is beyond those fails alone.
+fn offer(outlet: &mut impl Outlet, from: &Endpoint, frame: Frame<'_>) -> Result<(), Error> {
+    let Header { kind, tag, .. } = frame.header;
+    match (outlet.take(from, frame), kind) {
+        (Err(error @ Error::TooLarge { .. }), Kind::Request) => {
+            from.refuse_too_large(tag, &error);
+            Ok(())
+        }
+        (Err(error @ Error::TooLarge { .. }), Kind::Reply) => {
+            outlet.take(from, Packet::undeliverable(tag, &error).frame())
+        }
+        (taken, _) => taken,
     }
 }
 

@@ -36,8 +36,9 @@
 //! | work from tables alone | [`mei`], [`RawEnd`], [`layout`], [`template`] |
 //!
 //! # Features
-//! None is on by default. `rkyv` adds `Archive`, `tracing` the tap, `tokio` links over tokio's
-//! streams, and `tls` mutual TLS. With `--cfg loom` the library builds on loom.
+//! None is on by default. `serde` adds `wire::Serde` and `rkyv` adds `Archive`, and `bytes` and `uuid`
+//! let those crates' types travel. `tracing` adds the tap, `tokio` links over tokio's streams, and `tls`
+//! mutual TLS. With `--cfg loom` the library builds on loom.
 
 // Nothing spins in a model, so the loops that do are empty there.
 #![cfg_attr(
@@ -96,11 +97,27 @@ pub use udi_macros::{Wire, metalanguage};
 /// What generated code needs. It may change in any release.
 #[doc(hidden)]
 pub mod __private {
-    pub use crate::endpoint::Frame;
+    pub use udi_macros::point_to_advice;
+
+    pub use crate::__async_handlers as async_handlers;
+    pub use crate::error::{Exception, NoError};
     pub use crate::region::{Async, Entry, Handled, Plain};
     pub use crate::typed::{
-        BackendStub, Delivery, DirectStub, Filler, Never, NoFill, Op, Received, Receiver, Request, Responder, Typed,
-        View, backend_stub, direct_stub, receive,
+        BackendStub, Delivery, DirectStub, Filler, Never, NoFill, Op, Received, Receiver, Request, Responder, Returned,
+        Typed, View, compact, position, with_stubs,
+    };
+}
+
+/// Declares a trait of async handlers. The compiler refuses an impl of it that lacks `#[async_trait]`
+/// for its lifetimes, and shows where those are declared. This makes that the line with the advice.
+#[doc(hidden)]
+#[macro_export]
+macro_rules! __async_handlers {
+    ($($declaration:tt)*) => {
+        $crate::__private::point_to_advice! {
+            "add #[udi_channels::async_trait] above your impl"
+            $($declaration)*
+        }
     };
 }
 

@@ -146,8 +146,9 @@ impl RawEnd {
         if header.kind.is_op() && meta.op(ops_num, header.vec_idx).is_err() {
             return Ok(self.end.endpoint().unknown_op(header).map(|()| None)?);
         }
-        let mut packet = Packet::of(frame);
+        let mut packet = Packet::of(frame).opened();
         packet.seal();
+        let header = packet.header();
         let call = header.kind.is_op().then(|| mei::Call::read(meta, packet.bytes(), Abi::HOST)).transpose()?;
         Ok(Some(RawFrame {
             header,

@@ -153,7 +153,9 @@ impl Header {
     }
 
     fn member(&mut self, record: &str, field: &str, element: Element<'_>, label: &Label) -> String {
-        if let Names::Enum(values) | Names::Open(values) | Names::Flags(values) = &label.names {
+        if let Names::Enum(values) | Names::Growing(values, _) | Names::Open(values) | Names::Flags(values) =
+            &label.names
+        {
             for (name, value) in values {
                 let constant = unique(format!("{record}_{field}_{}", words(name)), &mut self.taken).to_uppercase();
                 self.text += &format!("#define {constant} {}\n", literal(*value, element.code()));
@@ -164,6 +166,7 @@ impl Header {
             return format!("{} {field};", c_type(code));
         }
         let item = match nested.split_first() {
+            None => return format!("udi_offset_t {field}; /* to what later versions add */"),
             Some((only, rest)) if !only.code().nests() && rest.split_first().is_none() => c_type(only.code()).into(),
             _ => {
                 let name = unique(format!("{record}_{field}"), &mut self.taken);
@@ -175,6 +178,7 @@ impl Header {
             (Code::Array, 1) => format!("{item} {field};"),
             (Code::Array | Code::LongArray, count) => format!("{item} {field}[{count}];"),
             (Code::Slice, _) => format!("udi_offset_t {field}; /* to any number of {item} */"),
+            (Code::Added, _) => format!("udi_offset_t {field}; /* to one {item}, which may be cut short or go on */"),
             _ => format!("udi_offset_t {field}; /* to one {item} */"),
         }
     }

@@ -7,7 +7,7 @@ use core::any::Any;
 use crate::Abi;
 use crate::frame::{FrameError, Kind};
 use crate::layout::{Cursor, Element, Extent, Layout};
-use crate::wire::Label;
+use crate::wire::{Field, Label};
 
 /// The role of an op in its protocol.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -48,7 +48,7 @@ impl Stub {
 #[derive(Clone, Copy, Debug)]
 #[non_exhaustive]
 pub struct OpTemplate {
-    /// The op's name.
+    /// The op's name on the wire.
     pub op_name: &'static str,
     /// Its role.
     pub op_category: Category,
@@ -73,7 +73,9 @@ pub struct OpTemplate {
     pub visible_layout: Layout<'static>,
     /// The arguments.
     pub marshal_layout: Layout<'static>,
-    labels: fn(&mut Vec<Label>),
+    parameters: &'static [Field],
+    /// The op that its user has declared: a short form's replies belong to their request.
+    declared_as: &'static str,
 }
 
 impl OpTemplate {
@@ -104,20 +106,25 @@ impl OpTemplate {
             backend_stub: None,
             visible_layout: visible,
             marshal_layout: marshal,
-            labels: |_| (),
+            parameters: &[],
+            declared_as: "",
         }
     }
 
     #[doc(hidden)]
-    pub const fn labelled(self, labels: fn(&mut Vec<Label>)) -> Self {
-        Self { labels, ..self }
+    pub const fn labelled(self, declared_as: &'static str, parameters: &'static [Field]) -> Self {
+        Self { parameters, declared_as, ..self }
+    }
+
+    /// The name that its user knows it by.
+    #[doc(hidden)]
+    pub fn declared_name(&self) -> &'static str {
+        if self.declared_as.is_empty() { self.op_name } else { self.declared_as }
     }
 
     /// A label for each visible field and then each argument.
     pub(crate) fn labels(&self) -> Vec<Label> {
-        let mut labels = Vec::new();
-        (self.labels)(&mut labels);
-        labels
+        Field::labels(self.parameters)
     }
 
     /// The extent of a frame without its inline objects.

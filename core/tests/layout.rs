@@ -28,7 +28,7 @@ fn every_code_has_its_number_size_and_alignment() {
     for abi in ABIS {
         let (pointer, wide) = ((abi.pointer_size(), abi.pointer_size()), (8, if abi == Abi::I686 { 4 } else { 8 }));
         #[rustfmt::skip]
-        let table: [(Code, &[u8], (usize, usize)); 32] = [
+        let table: [(Code, &[u8], (usize, usize)); 33] = [
             (U8, &[1], (1, 1)), (I8, &[2], (1, 1)), (U16, &[3], (2, 2)), (I16, &[4], (2, 2)),
             (U32, &[5], (4, 4)), (I32, &[6], (4, 4)), (Bool, &[7], (1, 1)), (Status, &[8], (4, 4)),
             (Index, &[20], (1, 1)), (Channel, &[30], pointer), (Origin, &[32], pointer), (Buf, &[40, 0, 0, 0], pointer),
@@ -38,7 +38,7 @@ fn every_code_has_its_number_size_and_alignment() {
             (DmaConstraints, &[201], pointer), (U64, &[224], wide), (I64, &[225], wide), (U128, &[226], (16, 16)),
             (I128, &[227], (16, 16)), (F32, &[228], (4, 4)), (F64, &[229], wide), (Slice, &[230, 1, 0], pointer),
             (Text, &[231], pointer), (Archive, &[232], pointer), (Descriptor, &[233], pointer),
-            (LongArray, &[234, 0, 1, 5, 0], (1024, 4)),
+            (LongArray, &[234, 0, 1, 5, 0], (1024, 4)), (Added, &[235, 0], pointer),
         ];
         for (code, element, (size, align)) in table {
             let bytes = [&[1], element, &[1, 0]].concat();
@@ -101,7 +101,7 @@ fn a_malformed_layout_gets_its_position() {
 
 #[test]
 fn each_limit_is_reached_and_not_passed() {
-    assert_eq!((MAX_DEPTH, MAX_LEN, MAX_SIZE), (16, 512, 1 << 20));
+    assert_eq!((MAX_DEPTH, MAX_LEN, MAX_SIZE), (16, 4096, 1 << 20));
     for opening in [&[50][..], &[51], &[230], &[52, 1], &[234, 1, 0]] {
         assert!(Layout::parse(&nested(opening, MAX_DEPTH)).is_ok());
         assert_eq!(fault(&nested(opening, MAX_DEPTH + 1)), (MAX_DEPTH * opening.len(), TooDeep));

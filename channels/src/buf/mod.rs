@@ -235,6 +235,13 @@ impl From<&[u8]> for Buf {
     }
 }
 
+/// Copies the bytes too, since a `Vec` lacks the [alignment](Buf::ALIGN) that a buffer has.
+impl From<Vec<u8>> for Buf {
+    fn from(bytes: Vec<u8>) -> Self {
+        Self::from(&bytes[..])
+    }
+}
+
 impl PartialEq for Buf {
     fn eq(&self, other: &Self) -> bool {
         self[..] == other[..]

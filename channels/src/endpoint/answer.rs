@@ -26,10 +26,7 @@ impl Endpoint {
         let unwinding = RefuseOnDrop(self, header.tag);
         let sent = self.send_fast(header, payload);
         std::mem::forget(unwinding);
-        if let Some(Err(_)) = sent {
-            self.send_refusal(header.tag, Refusal::Undeliverable);
-        }
-        sent.is_some()
+        sent.map(|sent| sent.unwrap_or_else(|error| self.give_up_answer(header.tag, error))).is_some()
     }
 
     /// Answers a request. If the answer cannot be sent, the caller is told so.
@@ -39,33 +36,46 @@ impl Endpoint {
         let _ = self.count(Credit::send_answer);
         let sent = self.send_answer(header, payload);
         std::mem::forget(unwinding);
-        if sent.is_err() {
-            self.send_refusal(header.tag, Refusal::Undeliverable);
+        if let Err(error) = sent {
+            self.give_up_answer(header.tag, error);
+        }
+    }
+
+    /// Marshals and counts the answer to a direct call, or makes a refusal if it could not be sent.
+    /// Gives nothing if the channel has ended.
+    #[inline]
+    pub(crate) fn pack_direct_answer(&self, header: Header, payload: &mut impl Payload) -> Option<Packet> {
+        let packet = match self.plain_len(payload) {
+            Some(len) => Packet::marshal(header, len, payload).map_err(Error::from),
+            None => self.pack_checked(header, payload),
+        };
+        match packet {
+            Ok(packet) => {
+                self.direct.count_answer(packet.header().len as usize);
+                Some(packet)
+            }
+            Err(_) if self.is_closed() => None,
+            Err(error) => {
+                let refusal = Packet::undeliverable(0, &error);
+                self.note_failure(error);
+                Some(refusal)
+            }
         }
     }
 
     /// The length of a frame that needs no further check: it has no handles, and it fits.
     #[inline(always)]
-    pub(crate) fn plain_len(&self, payload: &impl Payload) -> Option<usize> {
+    fn plain_len(&self, payload: &impl Payload) -> Option<usize> {
         let size = payload.size().ok()?;
         let is_plain = size.handles == 0 && size.bytes <= self.out.max_slot();
         (is_plain && !self.is(Status::OVER | Status::PEER_OLDER)).then_some(size.bytes)
     }
 
     /// Marshals any other, if it could be sent.
-    pub(crate) fn pack_checked(&self, header: Header, payload: &mut dyn Payload) -> Option<Packet> {
-        let size = self.admit(header, payload).ok()?;
-        payload.pack(header, size.bytes).ok()
-    }
-
-    /// Counts the answer to a direct call, or makes a refusal if there is none. Gives nothing if the channel has ended.
-    #[inline]
-    pub(crate) fn finish_direct_answer(&self, answer: Option<Packet>) -> Option<Packet> {
-        let Some(packet) = answer else {
-            return (!self.is_closed()).then(|| Packet::control(Kind::Refusal, Refusal::Undeliverable as u8, 0, &[]));
-        };
-        self.direct.count_answer(packet.header().len as usize);
-        Some(packet)
+    #[inline(never)]
+    fn pack_checked(&self, header: Header, payload: &mut dyn Payload) -> Result<Packet, Error> {
+        let size = self.admit(header, payload)?;
+        Ok(payload.pack(header, size.bytes)?)
     }
 
     pub(super) fn send_answer(&self, header: Header, payload: &mut dyn Payload) -> Result<(), Error> {

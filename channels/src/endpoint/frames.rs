@@ -2,9 +2,10 @@
 
 use udi_core::frame::Kind;
 
-use super::{Endpoint, Frame, IfFull};
+use super::{Endpoint, Frame, IfFull, Packet, Payload};
 use crate::error::Error;
 use crate::protocol::{Accepted, Credit, Receiver};
+use crate::ring::slot_len;
 
 impl Endpoint {
     /// Gives answers to the end's reader from now on, who keeps track of requests itself.
@@ -17,6 +18,12 @@ impl Endpoint {
     /// Sends a frame as it is. After an error its handles are still in it.
     pub(crate) fn send_frame(&self, mut frame: Frame<'_>, if_full: IfFull) -> Result<(), Error> {
         let header = frame.header;
+        if frame.is_envelope() && !self.limits.takes_envelopes() {
+            return Err(Error::TooLarge { size: frame.whole().len(), limit: self.out.max_slot() });
+        }
+        if slot_len(frame.bytes.len(), frame.handles.len()) > self.out.max_slot() {
+            return self.send_out_of_line(frame, if_full);
+        }
         let mut send_work = |kind| self.send_work(header, &mut frame, kind, if_full).map(drop);
         match header.kind {
             Kind::OneWay => send_work(Accepted::Post),
@@ -31,5 +38,18 @@ impl Endpoint {
             }
             _ => self.send_urgent(header, &mut frame),
         }
+    }
+
+    #[cold]
+    fn send_out_of_line(&self, mut frame: Frame<'_>, if_full: IfFull) -> Result<(), Error> {
+        if self.is_closed() {
+            return Err(self.cause());
+        }
+        self.check_out_of_line(frame.header, &frame.size()?)?;
+        let mut envelope = Packet::envelope(frame.header, frame.bytes.len(), &mut frame)?;
+        self.send_frame(envelope.frame(), if_full).inspect_err(|_| {
+            envelope.handles_mut().pop();
+            frame.unpack(envelope);
+        })
     }
 }

@@ -33,7 +33,7 @@ pub(crate) trait Host: Any + Send + Sync {
     /// Has the region look at the end.
     fn notify(&self);
     /// The way for a direct call to the handler of the op `vec_idx`.
-    fn direct_stub(&self, vec_idx: u8) -> Option<Stub>;
+    fn direct_row(&self, vec_idx: u8) -> Option<DirectRow>;
     /// Whether the region's executor is known to run it on this thread.
     fn is_at_home(&self) -> bool;
     /// Whether the region, or a `with` on its driver, is further up this thread's stack.
@@ -194,6 +194,14 @@ impl Nesting {
 fn is_here(hint: &Hint) -> bool {
     let thread = hint.get();
     is_this_thread(thread) || thread == ROAMING && HAS_ROAMING.with(Cell::get)
+}
+
+/// How a region takes direct calls of one op.
+#[derive(Clone, Copy)]
+pub(crate) struct DirectRow {
+    pub(crate) stub: Stub,
+    /// Whether the handler answers by returning, so that its request is never in flight.
+    pub(crate) answers_at_once: bool,
 }
 
 impl Endpoint {

@@ -43,6 +43,8 @@
 //! only another writer kept out of the ring. Nothing takes it back. Such a request is `InFlight` while
 //! still in the queue.
 //!
+//! A frame that is too large for a slot travels in a buffer, behind an envelope (`envelope`).
+//!
 //! # Receiving (`read`, `parcel`, `receive`, `watch`)
 //! A caller reads the ring for its own answer, and hands other callers theirs on the way. Calls that
 //! it meets go to the inbox, which puts the ring on *hold*: the peer then sends only urgent frames.
@@ -76,10 +78,12 @@ mod answer;
 mod aside;
 mod channel;
 mod close;
+mod envelope;
 mod failure;
 mod frames;
 mod greeting;
 mod host;
+mod mishap;
 mod packet;
 #[allow(unsafe_code)]
 mod pair;
@@ -100,18 +104,19 @@ use std::sync::{Arc, OnceLock};
 
 pub(crate) use aside::may_have_stood_aside;
 pub use channel::{Channel, ChannelId, LooseEnd, Monitor, RequestId, Stats};
-pub(crate) use host::{Direct, DirectCounters, Host, Inside, Nesting, ROAMING, note_roaming_here};
-pub use packet::{Frame, Handle};
-pub(crate) use packet::{Handles, Packet, Payload};
+pub(crate) use envelope::{contents, is_envelope};
+pub(crate) use host::{Direct, DirectCounters, DirectRow, Host, Inside, Nesting, ROAMING, note_roaming_here};
+pub use packet::Handle;
+pub(crate) use packet::{Frame, Handles, Packet, Payload, buffer_bytes};
 pub(crate) use pair::{EndpointRef, WeakEndpoint};
 pub(crate) use parcel::{Arrival, Detach, Parcel};
 pub(crate) use queue::{Departure, IfFull};
 pub(crate) use read::{Reading, Step};
 pub(crate) use requests::{Answer, Expected, Opened, Pending};
 use state::{State, Status};
+pub(crate) use transport::{Destination, Import, Imported, Preserved, Transport};
 #[cfg(any(udi_linux, loom))]
 pub(crate) use transport::{Export, Unexported};
-pub(crate) use transport::{Import, Imported, Preserved, Transport};
 
 use crate::config::Config;
 use crate::protocol::Schema;
@@ -207,13 +212,13 @@ impl Endpoint {
 
     /// Sends the call in `frame` to `tracing`.
     #[cold]
-    fn tap(&self, _direction: &'static str, _frame: &[u8]) {
+    fn tap(&self, _direction: &'static str, _frame: Frame<'_>) {
         #[cfg(feature = "tracing")]
         if let Some(schema) = self.schema.get() {
             let channel = self.id;
             let direction = _direction;
-            match udi_core::mei::Call::read(schema.meta, _frame, udi_core::Abi::HOST) {
-                Ok(call) => tracing::debug!(target: "udi::tap", channel, direction, tag = call.header.tag, "{call}"),
+            match udi_core::mei::Call::read(schema.meta, _frame.whole(), udi_core::Abi::HOST) {
+                Ok(call) => tracing::debug!(target: "udi::tap", channel, direction, tag = _frame.header.tag, "{call}"),
                 Err(error) => tracing::warn!(target: "udi::tap", channel, direction, "{error}"),
             }
         }

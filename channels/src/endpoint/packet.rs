@@ -4,10 +4,11 @@ use std::any::Any;
 use std::cell::RefCell;
 
 use udi_core::Abi;
-use udi_core::frame::{FrameError, Header, Kind, OBJECT_ALIGN, Reader, Size};
+use udi_core::frame::{FrameError, Header, Kind, OBJECT_ALIGN, Size};
 
 use super::LooseEnd;
 use crate::buf::Buf;
+use crate::error::Error;
 
 /// The most memory that a thread, or an endpoint in use, keeps in empty packets.
 const MOST_SPARE: usize = 256 << 10;
@@ -30,6 +31,12 @@ pub enum Handle {
 /// The handles of one frame. Decoding takes them out one by one.
 pub(crate) type Handles = Vec<Option<Handle>>;
 
+/// The length of the buffers among `handles`.
+pub(crate) fn buffer_bytes(handles: &Handles) -> usize {
+    let len = |handle: &Option<Handle>| if let Some(Handle::Buf(buf)) = handle { buf.len() } else { 0 };
+    handles.iter().map(len).fold(0, usize::saturating_add)
+}
+
 /// Drops the handles that were not passed on, also if the code that has them panics.
 pub(super) struct ClearOnDrop<'a>(pub(super) &'a mut Handles);
 
@@ -43,18 +50,13 @@ impl Drop for ClearOnDrop<'_> {
 }
 
 /// A frame on loan to whoever reads it.
-pub struct Frame<'a> {
+pub(crate) struct Frame<'a> {
     pub(crate) header: Header,
     pub(crate) bytes: &'a [u8],
     pub(crate) handles: &'a mut Handles,
 }
 
 impl<'a> Frame<'a> {
-    #[inline(always)]
-    pub(crate) fn reader(self, fixed: usize) -> Result<Reader<'a>, FrameError> {
-        Reader::new(self.bytes, Abi::HOST, fixed, Some(self.handles))
-    }
-
     /// What follows the generic control block.
     pub(crate) fn payload(&self) -> &'a [u8] {
         &self.bytes[Header::size(Abi::HOST)..]
@@ -159,6 +161,11 @@ impl Packet {
         packet
     }
 
+    /// A frame that is only a header. It has yet to be sealed.
+    pub(super) fn bare(header: Header) -> Self {
+        Self::with_len(header, Header::size(Abi::HOST))
+    }
+
     /// Copies a frame and takes its handles.
     pub(crate) fn of(frame: Frame<'_>) -> Self {
         let mut packet = Self::with_len(frame.header, frame.bytes.len());
@@ -244,10 +251,9 @@ impl Packet {
 
     /// As [`size`](Self::size), but it checks nothing and takes no lock.
     pub(super) fn extent(&self) -> Size {
-        let buffer_len = |handle: &Option<Handle>| if let Some(Handle::Buf(buf)) = handle { buf.len() } else { 0 };
         let mut size = Size::fixed(self.bytes().len());
         size.handles = self.handles().len();
-        size.buffer_bytes = self.handles().iter().map(buffer_len).fold(0, usize::saturating_add);
+        size.buffer_bytes = buffer_bytes(self.handles());
         size
     }
 
@@ -279,6 +285,12 @@ pub(crate) trait Payload {
 
     /// Undoes [`pack`](Self::pack), for a packet that was not sent.
     fn unpack(&mut self, _packet: Packet) {}
+
+    /// Turns it into its own envelope. `len` is what [`size`](Self::size) gave.
+    fn go_out_of_line(&mut self, _header: Header, _len: usize) -> Result<(), Error> {
+        // Whoever sends a borrowed frame has made the envelope first.
+        Err(FrameError::TooLarge.into())
+    }
 }
 
 fn measure(bytes: &[u8], handles: &Handles) -> Result<Size, FrameError> {

@@ -260,7 +260,7 @@ impl Endpoint {
             _ => {}
         }
         if self.is(Status::TAPPED) && header.kind.is_op() {
-            self.tap("receive", frame);
+            self.tap("receive", Frame { header, bytes: frame, handles });
         }
         Ok(imported)
     }

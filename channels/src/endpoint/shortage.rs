@@ -47,7 +47,7 @@ pub(super) struct Stuck {
 /// What the writer knows of a call that is held back.
 #[derive(Default)]
 pub(super) struct HeldBack {
-    /// Set by the flush that has found it so.
+    /// Set when the last call that was tried has to wait.
     pub(super) pause: Option<Duration>,
     /// When the latest timer fires.
     retry_at: Option<Instant>,

@@ -8,6 +8,7 @@ use super::shortage::Stuck;
 use super::spawn::Offers;
 use super::{Endpoint, EndpointRef, Packet};
 use crate::config::Config;
+use crate::error::Error;
 use crate::protocol::{Calls, Credit, Greeting, Lifecycle, Receiver};
 use crate::runtime::waiters::Waiters;
 use crate::sys::Ordering::{Acquire, Release};
@@ -41,6 +42,8 @@ pub(super) struct State {
     /// Set if requests have to be counted here.
     pub(super) credit: Option<Credit>,
     pub(super) offers: Offers,
+    /// See `mishap`. The oldest is first.
+    pub(super) failures: Vec<Error>,
     /// Whoever waits for a call, unless that is a region.
     pub(super) receiver: Option<Waker>,
     /// Whoever waits to learn how the end fares, without holding it.
@@ -76,6 +79,7 @@ impl State {
             greeting: Greeting::Untyped(None),
             credit: None,
             offers: Offers::default(),
+            failures: Vec::new(),
             receiver: None,
             watcher: None,
             flush_waiters: Waiters::default(),
@@ -109,6 +113,7 @@ impl State {
             (self.is_cut, Status::CUT),
             (self.is_queued, Status::QUEUED),
             (self.is_stalled, Status::STALLED),
+            (receiver == Status::SERVED && !self.failures.is_empty(), Status::FAILURES),
             (self.is_tapped, Status::TAPPED),
             (self.credit.is_some(), Status::COUNTED),
             (self.greeting.is_awaited(), Status::GREETING),
@@ -137,13 +142,15 @@ impl Status {
     pub(super) const FORWARDING: Self = Self(1 << 10);
     pub(super) const REFUSING: Self = Self(1 << 11);
     pub(super) const STALLED: Self = Self(1 << 12);
+    pub(super) const FAILURES: Self = Self(1 << 13);
     /// The only one that is not in the state, whose lock a forked child must not wait for.
-    pub(super) const INHERITED: Self = Self(1 << 13);
+    pub(super) const INHERITED: Self = Self(1 << 14);
 
     /// The channel has ended in one way or another.
     pub(super) const OVER: Self = Self(Self::CLOSED.0 | Self::ENDED.0 | Self::CUT.0);
     /// Any of these sends a reader down the slow path.
-    pub(super) const SLOW_TO_READ: Self = Self(Self::OVER.0 | Self::TAPPED.0 | Self::COUNTED.0 | Self::STALLED.0);
+    pub(super) const SLOW_TO_READ: Self =
+        Self(Self::OVER.0 | Self::TAPPED.0 | Self::COUNTED.0 | Self::STALLED.0 | Self::FAILURES.0);
     /// And any of these a writer.
     pub(super) const SLOW_TO_WRITE: Self = Self(Self::SLOW_TO_READ.0 | Self::QUEUED.0 | Self::PEER_OLDER.0);
 }

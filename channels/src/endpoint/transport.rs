@@ -85,6 +85,18 @@ pub(super) struct Limits {
     max_buffer: Hint,
     /// 1 if they go to another machine.
     is_link: Hint,
+    /// 1 if that side is of format version 1.
+    lacks_envelopes: Hint,
+}
+
+/// What the far side of a transport takes.
+#[derive(Clone, Copy)]
+pub(crate) struct Destination {
+    /// The most bytes of buffers in one call.
+    pub(crate) max_buffer: usize,
+    pub(crate) is_link: bool,
+    /// Whether it knows the extensions to format version 1.
+    pub(crate) is_extended: bool,
 }
 
 impl Limits {
@@ -102,9 +114,18 @@ impl Limits {
         Ok(())
     }
 
+    pub(super) fn is_local(&self) -> bool {
+        self.max_buffer.get() == 0
+    }
+
+    pub(super) fn takes_envelopes(&self) -> bool {
+        self.lacks_envelopes.get() == 0
+    }
+
     pub(super) fn copy_from(&self, other: &Self) {
         self.max_buffer.set(other.max_buffer.get());
         self.is_link.set(other.is_link.get());
+        self.lacks_envelopes.set(other.lacks_envelopes.get());
     }
 }
 
@@ -118,10 +139,11 @@ impl Preserved {
 }
 
 impl Endpoint {
-    /// Notes that this end's calls leave the process, for one that takes `max_buffer` bytes of buffers in each.
-    pub(crate) fn set_destination(&self, max_buffer: usize, is_link: bool) {
-        self.limits.max_buffer.set(max_buffer as u64);
-        self.limits.is_link.set(is_link.into());
+    /// Notes that this end's calls leave the process.
+    pub(crate) fn set_destination(&self, destination: Destination) {
+        self.limits.max_buffer.set(destination.max_buffer as u64);
+        self.limits.is_link.set(destination.is_link.into());
+        self.limits.lacks_envelopes.set((!destination.is_extended).into());
     }
 
     /// Has the end act as closed in a forked child, until the result is dropped.

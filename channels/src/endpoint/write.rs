@@ -4,14 +4,15 @@ use std::cell::Cell;
 use std::ptr;
 
 use udi_core::Abi;
-use udi_core::frame::{FrameError, Header, Size};
+use udi_core::frame::{FrameError, Header, Kind, Size};
 
+use super::envelope::{Unread, is_envelope};
 use super::packet::ClearOnDrop;
 use super::shortage::{Caller, HeldBack, Stuck};
-use super::{Endpoint, Handle, Handles, Packet, Payload, Stats, Status};
+use super::{Endpoint, Frame, Handle, Handles, Packet, Payload, Stats, Status};
 use crate::error::Error;
 use crate::protocol::Room;
-use crate::ring::{LINE, Priority, Producer, Reservation, Shortage, slot_len};
+use crate::ring::{Priority, Producer, Reservation, Shortage, slot_len};
 use crate::sys::Ordering::{Acquire, Relaxed};
 use crate::sys::{AtomicU64, Hint, OnDrop, Role, RoleGuard, local_cell};
 
@@ -37,6 +38,7 @@ pub(super) struct Writer {
     /// Where a frame's handles are gathered. It is empty between frames.
     handles: Handles,
     pub(super) held_back: HeldBack,
+    envelopes: Unread,
 }
 
 /// The writer role. Giving it up does the flushing that others have left to its holder.
@@ -65,6 +67,12 @@ pub(super) enum Attempt {
     Stopped(Room),
 }
 
+/// Answers need no bound of their own, since requests have one.
+#[inline]
+fn is_large_work(header: Header, size: &Size) -> bool {
+    is_envelope(header, size.bytes, size.handles, Abi::HOST) && header.kind != Kind::Reply
+}
+
 impl SendingHalf {
     pub(super) fn new(producer: Producer<Option<Handle>>) -> Self {
         Self {
@@ -72,7 +80,12 @@ impl SendingHalf {
             sent: Hint::new(0),
             sent_bytes: Hint::new(0),
             handed: Hint::new(0),
-            writer: Role::new(Writer { producer, handles: Vec::new(), held_back: HeldBack::default() }),
+            writer: Role::new(Writer {
+                producer,
+                handles: Vec::new(),
+                held_back: HeldBack::default(),
+                envelopes: Unread::default(),
+            }),
         }
     }
 
@@ -156,7 +169,7 @@ impl Endpoint {
         if size.handles != 0 && self.is_congested(&writing.writer.producer, size) {
             return Ok(Attempt::Stopped(Room::Full));
         }
-        if size.handles != 0 && self.holds_back(header, size).is_some() {
+        if size.handles != 0 && priority == Priority::Work && self.must_wait(&mut writing.writer, header, size) {
             return Ok(Attempt::Stopped(Room::Held));
         }
         let attempt = self.write(&mut writing.writer, header, size, payload, priority, Caller::Waiting);
@@ -172,10 +185,10 @@ impl Endpoint {
         if self.sending.writer.is_held_here() { Err(Error::REENTERED) } else { Ok(()) }
     }
 
-    /// Measures a frame, and checks that it could be sent if there were room.
+    /// Measures a frame, and checks that it could be sent if there were room. A large one is put in an envelope.
     #[inline(always)]
     pub(super) fn admit(&self, header: Header, payload: &mut dyn Payload) -> Result<Size, Error> {
-        let size = payload.size()?;
+        let mut size = payload.size()?;
         if self.is_closed() {
             return Err(self.cause());
         }
@@ -183,7 +196,10 @@ impl Endpoint {
             return Err(Error::NotSupported);
         }
         if slot_len(size.bytes, size.handles) > self.out.max_slot() {
-            return Err(Error::TooLarge { size: size.bytes + size.handles * LINE, limit: self.out.max_slot() });
+            std::hint::cold_path();
+            self.check_out_of_line(header, &size)?;
+            payload.go_out_of_line(header, size.bytes)?;
+            size = payload.size()?;
         }
         if size.handles != 0 {
             self.limits.check(&size)?;
@@ -212,17 +228,20 @@ impl Endpoint {
         self.transport.as_ref().is_some_and(|transport| transport.is_congested(size.buffer_bytes, &is_drained))
     }
 
+    /// Whether new work with handles has to wait, for lack of something other than room in the ring.
+    fn must_wait(&self, writer: &mut Writer, header: Header, size: &Size) -> bool {
+        writer.held_back.pause = self.holds_back(header, size);
+        writer.held_back.pause.is_some() || is_large_work(header, size) && writer.envelopes.is_too_much(&self.out)
+    }
+
     /// Whether the ring would take `packet`. If it is broken it does, so that writing reports that.
     pub(super) fn room_for(&self, writer: &mut Writer, packet: &Packet, priority: Priority) -> Room {
         let handles = packet.handles().len();
         if handles != 0 && self.is_congested(&writer.producer, &packet.extent()) {
             return Room::Full;
         }
-        if handles != 0 && priority == Priority::Work {
-            writer.held_back.pause = self.holds_back(packet.header(), &packet.extent());
-            if writer.held_back.pause.is_some() {
-                return Room::Held;
-            }
+        if handles != 0 && priority == Priority::Work && self.must_wait(writer, packet.header(), &packet.extent()) {
+            return Room::Held;
         }
         match writer.producer.reserve(packet.bytes().len(), handles as u8, priority) {
             Ok(_) | Err(Shortage::Failed(_)) => Room::Enough,
@@ -242,13 +261,16 @@ impl Endpoint {
         priority: Priority,
         caller: Caller,
     ) -> Result<Attempt, Error> {
-        let Writer { producer, handles, .. } = writer;
+        let Writer { producer, handles, envelopes, .. } = writer;
         match producer.reserve(size.bytes, size.handles as u8, priority) {
             Ok(slot) => self.fill(slot, header, size, payload, handles, caller)?,
             Err(Shortage::Full) => return Ok(Attempt::Stopped(Room::Full)),
             Err(Shortage::Held) => return Ok(Attempt::Stopped(Room::Held)),
             Err(Shortage::Failed(error @ Error::Protocol(_))) => return Err(self.fail(error)),
             Err(Shortage::Failed(error)) => return Err(error),
+        }
+        if is_large_work(header, size) {
+            envelopes.note(size, producer.position());
         }
         self.sending.note_written(producer, header, size.bytes);
         Ok(Attempt::Written)
@@ -288,7 +310,8 @@ impl Endpoint {
         if self.is(Status::TAPPED) && header.kind.is_op() {
             header.len = size.bytes as u32;
             header.handles = size.handles as u8;
-            self.tap("send", &[&header.first_word(Abi::HOST), &*slot.body()].concat());
+            let bytes = [&header.first_word(Abi::HOST), &*slot.body()].concat();
+            self.tap("send", Frame { header, bytes: &bytes, handles });
         }
         match &self.transport {
             Some(transport) => self.export_and_commit(&**transport, slot, header, handles, caller),

@@ -6,15 +6,17 @@ use std::sync::Arc;
 use std::task::Waker;
 use std::time::Instant;
 
-use udi_core::frame::{Header, Kind};
+use udi_core::frame::{Header, Kind, MAX_HANDLES};
 use udi_core::{Abi, mei};
 
 use super::decoder::STARVED;
 use super::encoder::Encoder;
 use super::pieces::{Assembly, Unsent};
 use super::session::Terms;
-use crate::buf::Budget;
-use crate::endpoint::{Channel, Endpoint, Frame, Handle, Handles, LooseEnd, Packet};
+use crate::buf::{Budget, Buf};
+use crate::endpoint::{
+    Channel, Destination, Endpoint, Frame, Handle, Handles, LooseEnd, Packet, buffer_bytes, contents, is_envelope,
+};
 use crate::error::Error;
 use crate::forward::{Appetite, Forwarder, Outlet, Pumped};
 use crate::protocol::{Window, cause_of_close, close_reason};
@@ -90,11 +92,12 @@ pub(super) enum Turn {
     Parked,
 }
 
-/// A frame in the ABI `to`.
+/// A frame in the ABI `to`. If it is an envelope, its contents in `handles` are converted too.
 fn translate<'a>(
     endpoint: &Endpoint,
     header: Header,
     frame: &'a [u8],
+    handles: &mut Handles,
     from: Abi,
     to: Abi,
 ) -> Result<Cow<'a, [u8]>, Error> {
@@ -107,6 +110,12 @@ fn translate<'a>(
     let schema = endpoint
         .any_schema()
         .ok_or(Error::Invalid("a channel needs a type in this process to cross to another ABI"))?;
+    if is_envelope(header, frame.len(), handles.len(), from)
+        && let Some(whole) = contents(handles)
+    {
+        *whole = Buf::from(&*mei::convert(schema.meta, whole, from, to)?);
+        return Ok(Encoder::control_frame(to, header, &[]).into());
+    }
     Ok(mei::convert(schema.meta, frame, from, to)?)
 }
 
@@ -114,7 +123,11 @@ impl LinkChannel {
     /// Every channel but the first has a handshake of its own.
     pub(super) fn new(id: u32, end: LooseEnd, terms: &Terms, ready: &Arc<ReadyQueue<u32>>) -> Result<Self, Error> {
         let forwarder = Forwarder::new(end, id != 0)?;
-        forwarder.limit_peer(terms.peer_max_buffer, true);
+        forwarder.limit_peer(Destination {
+            max_buffer: terms.peer_max_buffer,
+            is_link: true,
+            is_extended: terms.is_extended,
+        });
         let (part, waker) = PartWaker::new(id, ready);
         waker.wake_by_ref();
         Ok(Self {
@@ -214,15 +227,23 @@ impl LinkChannel {
     }
 
     fn deliver(&mut self, header: Header, frame: &[u8], handles: &mut Handles, abi: Abi) {
-        let delivered = translate(self.forwarder.endpoint(), header, frame, abi, Abi::HOST).and_then(|bytes| {
-            let frame = Frame { header, bytes: &bytes, handles };
-            self.has_received_close = header.kind == Kind::Close;
-            if self.has_received_close {
-                self.outgoing = Outgoing::default();
-                return Err(cause_of_close(header.vec_idx, frame.payload()));
-            }
-            self.forwarder.pass(frame)
-        });
+        let delivered =
+            translate(self.forwarder.endpoint(), header, frame, handles, abi, Abi::HOST).and_then(|bytes| {
+                if abi != Abi::HOST
+                    && is_envelope(header, frame.len(), handles.len(), abi)
+                    && let Some(converted) = contents(handles).filter(|_| header.kind != Kind::Reply)
+                {
+                    // It takes the place of the buffer that was counted.
+                    self.budget.charge(converted);
+                }
+                let frame = Frame { header, bytes: &bytes, handles };
+                self.has_received_close = header.kind == Kind::Close;
+                if self.has_received_close {
+                    self.outgoing = Outgoing::default();
+                    return Err(cause_of_close(header.vec_idx, frame.payload()));
+                }
+                self.forwarder.pass(frame)
+            });
         delivered.unwrap_or_else(|cause| self.close(cause));
     }
 
@@ -332,14 +353,29 @@ impl<P: Places> Outlet for Wire<'_, P> {
         }
     }
 
-    fn take(&mut self, from: &Endpoint, frame: Frame<'_>) -> Result<(), Error> {
+    fn take(&mut self, from: &Endpoint, mut frame: Frame<'_>) -> Result<(), Error> {
+        let capacity = self.terms.options.config.capacity;
+        // An end that was sent over the link can have larger slots than that allows.
+        if self.terms.is_extended && frame.bytes.len() > capacity / 2 && frame.header.kind.is_op() {
+            if frame.handles.len() == MAX_HANDLES {
+                return Err(Error::TooLarge { size: frame.bytes.len(), limit: capacity / 2 });
+            }
+            return self.take(from, Packet::envelope(frame.header, frame.bytes.len(), &mut frame)?.frame());
+        }
+        if frame.is_envelope() && !self.terms.is_extended {
+            return Err(Error::TooLarge { size: frame.whole().len(), limit: capacity / 2 });
+        }
         let ends = frame.handles.iter().filter(|handle| matches!(handle, Some(Handle::End(_)))).count();
         if ends > 0 && !self.places.suffice_for(ends) {
             self.outgoing.parked = Some(Packet::of(frame));
             return Ok(());
         }
         let preserved = (!frame.handles.is_empty()).then(|| from.preserved(frame.header, &frame.bytes[8..]));
-        let bytes = translate(from, frame.header, frame.bytes, Abi::HOST, self.terms.abi)?;
+        let bytes = translate(from, frame.header, frame.bytes, frame.handles, Abi::HOST, self.terms.abi)?;
+        let size = buffer_bytes(frame.handles);
+        if size > self.terms.peer_max_buffer {
+            return Err(Error::TooLarge { size, limit: self.terms.peer_max_buffer });
+        }
         let unsent = self.terms.is_extended.then_some(&mut self.outgoing.unsent);
         let cost =
             self.encoder.record(self.id, &bytes, frame.handles, preserved, unsent, |end| self.places.open(end))?;

@@ -5,7 +5,7 @@ use udi_core::frame::{Header, Kind};
 
 use super::decoder::{BLANK, CHANNEL, FILLED, IN_PIECES, PIECE, REFUSED, REFUSED_COST};
 use super::pieces::Unsent;
-use crate::endpoint::{Handle, Handles, LooseEnd, Preserved};
+use crate::endpoint::{Handle, Handles, LooseEnd, Preserved, buffer_bytes};
 use crate::error::Error;
 
 /// No more records are made while this many bytes wait to be written. A new call waits behind them.
@@ -90,8 +90,7 @@ impl Encoder {
         self.output.extend_from_slice(frame);
         self.output[mark] = 0;
         let keeps = |index| preserved.as_ref().is_none_or(|preserved| preserved.contains(index));
-        let len = |handle: &Option<Handle>| if let Some(Handle::Buf(buf)) = handle { buf.len() } else { 0 };
-        let mut extra_cost: usize = handles.iter().map(len).sum();
+        let mut extra_cost = buffer_bytes(handles);
         let mut unsent = unsent.filter(|_| extra_cost > SMALL);
         let filled = if unsent.is_some() { IN_PIECES } else { FILLED };
         for (index, handle) in handles.iter_mut().enumerate() {

@@ -13,7 +13,7 @@ use super::session::{Session, Terms};
 use crate::config::Config;
 use crate::endpoint::LooseEnd;
 use crate::error::Error;
-use crate::protocol::{EXTENDED, Schema};
+use crate::protocol::{EXTENDED, Schema, check_hellos};
 use crate::runtime::timeout;
 use crate::typed::{End, OpsVector, schema_of};
 
@@ -113,7 +113,7 @@ impl Options {
         ours.flags = Hello::CONVERTS | EXTENDED;
         ours.idle_limit_ms = idle_limit.map_or(0, |limit| limit.as_millis() as u32);
         let theirs = exchange(&mut stream, &ours.to_bytes()).await?;
-        ours.check(&theirs, schema.meta)?;
+        check_hellos(&ours, &theirs, schema.meta)?;
         let is_first = ours.ops_num < theirs.ops_num;
         let terms = Terms {
             options: Self { config: config.agree(theirs.capacity, theirs.max_in_flight)?, ..*self },

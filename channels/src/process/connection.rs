@@ -97,7 +97,7 @@ pub(super) fn establish(
     });
     let rings = Rings { producer: shares.producer, consumer: shares.consumer };
     let endpoint = EndpointRef::remote(rings, config, connection.clone());
-    endpoint.set_destination(peer.max_buffer, false);
+    endpoint.set_destination(peer.destination());
     if !peer.is_trusted {
         endpoint.distrust();
     }
@@ -151,7 +151,7 @@ impl Connection {
         let made = self.make(end.endpoint().config).and_then(|(near, far)| Ok((self.pass(&far)?, near)));
         match made {
             Ok((line, near)) => {
-                relay::start(end, near, self.peer.max_buffer);
+                relay::start(end, near, self.peer.destination());
                 Ok(line)
             }
             Err(error) => Err((end, error)),

@@ -29,7 +29,7 @@ use crate::buf::Budget;
 use crate::config::Config;
 use crate::endpoint::LooseEnd;
 use crate::error::Error;
-use crate::protocol::{EXTENDED, PATIENCE, Schema};
+use crate::protocol::{EXTENDED, PATIENCE, Schema, check_hellos};
 use crate::ring::mapped::Shape;
 use crate::runtime::{readable, sleep, timeout, writable};
 use crate::sys::limits::is_shortage;
@@ -146,7 +146,7 @@ impl Options {
         if theirs.abi != Abi::HOST {
             return Err(Mismatch::Abi { ours: Abi::HOST, theirs: theirs.abi }.into());
         }
-        ours.check(&theirs, schema.meta)?;
+        check_hellos(&ours, &theirs, schema.meta)?;
         let config = config.agree(theirs.capacity, theirs.max_in_flight)?;
         let is_maker = ours.ops_num < theirs.ops_num;
         let is_extended = theirs.flags & EXTENDED != 0;

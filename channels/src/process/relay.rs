@@ -5,16 +5,16 @@
 use std::future::poll_fn;
 use std::task::{Poll, Waker};
 
-use crate::endpoint::{Endpoint, Frame, LooseEnd};
+use crate::endpoint::{Destination, Endpoint, Frame, LooseEnd};
 use crate::error::Error;
 use crate::forward::{Appetite, Forwarder, Outlet, Pumped};
 use crate::runtime::{defer, run_inline};
 
-/// `max_buffer` is the most bytes of buffers that the other process takes in a call.
-pub(super) fn start(sent: LooseEnd, stand_in: LooseEnd, max_buffer: usize) {
+/// `destination` is what the other process takes.
+pub(super) fn start(sent: LooseEnd, stand_in: LooseEnd, destination: Destination) {
     // An end that cannot be forwarded closes with the cause, and its stand-in is then dropped.
     let (Ok(mut first), Ok(mut second)) = (Forwarder::new(sent, true), Forwarder::new(stand_in, true)) else { return };
-    first.limit_peer(max_buffer, false);
+    first.limit_peer(destination);
     run_inline(poll_fn(move |cx| {
         let forwarded =
             forward(&mut first, &mut second, cx.waker()).and_then(|()| forward(&mut second, &mut first, cx.waker()));

@@ -6,6 +6,7 @@ use std::sync::{Arc, OnceLock};
 use super::Options;
 use super::socket::POOLS;
 use crate::buf::{Allowance, Budget};
+use crate::endpoint::Destination;
 use crate::ring::mapped::{AREA_ALIGN, Shape};
 use crate::sys::memory::Atom;
 use crate::sys::{AtomicU32, Hint, limits};
@@ -54,6 +55,10 @@ impl Peer {
         if self.max_held != NO_LIMIT {
             self.allowance.get_or_init(|| Allowance::new(self.max_held, held_by_peer));
         }
+    }
+
+    pub(super) fn destination(&self) -> Destination {
+        Destination { max_buffer: self.max_buffer, is_link: false, is_extended: self.is_extended }
     }
 
     /// How many more channels it may open.

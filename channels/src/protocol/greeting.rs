@@ -1,6 +1,6 @@
 //! An end's type, and the hello by which it is checked against the peer's.
 
-use udi_core::frame::Kind;
+use udi_core::frame::{FrameError, Kind};
 use udi_core::handshake::{Hello, Mismatch};
 use udi_core::template::MetaInfo;
 
@@ -30,6 +30,14 @@ fn rkyv_format() -> u8 {
     0
 }
 
+/// Checks that the senders of two hellos can talk, and says what differs if they cannot.
+pub(crate) fn check_hellos(ours: &Hello, theirs: &Hello, meta: &MetaInfo) -> Result<(), Error> {
+    ours.check(theirs, meta).map_err(|mismatch| {
+        let detail = matches!(mismatch, Mismatch::Op(_)).then(|| ours.difference(theirs, meta)).flatten();
+        Error::mismatch(mismatch, detail)
+    })
+}
+
 impl Schema {
     /// The schema of the other end.
     pub(crate) fn peer(self) -> Result<Self, Error> {
@@ -44,7 +52,7 @@ impl Schema {
 
     /// Checks that an end of this type can talk to the sender of `hello`.
     pub(crate) fn check(self, hello: &Hello) -> Result<(), Error> {
-        Ok(self.hello()?.check(hello, self.meta)?)
+        check_hellos(&self.hello()?, hello, self.meta)
     }
 
     /// Checks that an end of type `other` can be used as this one. The same ops in other tables will do.
@@ -57,10 +65,11 @@ impl Schema {
 
     /// Whether an end of this type can owe its peer an answer.
     pub(crate) fn receives_requests(self) -> bool {
-        (0..=u8::MAX)
-            .skip(self.meta.first_vec_idx.into())
-            .take(self.op_count())
-            .any(|vec_idx| self.meta.kind(self.ops_num, vec_idx) == Ok(Kind::Request))
+        self.kinds().any(|kind| kind == Ok(Kind::Request))
+    }
+
+    fn kinds(self) -> impl Iterator<Item = Result<Kind, FrameError>> {
+        (self.meta.first_vec_idx..=u8::MAX).take(self.op_count()).map(move |op| self.meta.kind(self.ops_num, op))
     }
 
     fn op_count(self) -> usize {
@@ -69,8 +78,7 @@ impl Schema {
 
     /// Whether the peer can send anything but answers.
     pub(crate) fn takes_calls(self) -> bool {
-        let mut ops = (self.meta.first_vec_idx..=u8::MAX).take(self.op_count());
-        ops.any(|op| self.meta.kind(self.ops_num, op) != Ok(Kind::Reply))
+        self.kinds().any(|kind| kind != Ok(Kind::Reply))
     }
 }
 

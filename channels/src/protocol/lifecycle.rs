@@ -137,35 +137,15 @@ pub(crate) fn close_reason(cause: &Error, room: usize) -> (u8, String) {
     (FAILED, text)
 }
 
-/// What a `Close` frame says. The text is the peer's, so it is cut short and kept on one line.
+/// What a `Close` frame says.
 pub(crate) fn cause_of_close(detail: u8, text: &[u8]) -> Error {
     if detail == ORDERLY {
         return Error::Closed;
     }
-    Error::terminated(String::from_utf8_lossy(&text[..text.len().min(MAX_CAUSE)]).replace(char::is_control, " "))
+    Error::terminated(one_line(text))
 }
 
-/// Why a request gets no reply. It travels in place of the `vec_idx`.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(crate) enum Refusal {
-    Dropped = 0,
-    NotSupported = 1,
-    Undeliverable = 2,
-    Panicked = 3,
-    /// The request's handles, or its answer's, could not cross.
-    Short = 4,
-}
-
-const SHORT: &str = "the handles of the call or of its answer could not cross: a process is short of descriptors or memory, or is at a limit on them";
-
-impl Refusal {
-    pub(crate) fn error(code: u8) -> Error {
-        match code {
-            1 => Error::NotSupported,
-            2 => Error::Undeliverable,
-            3 => Error::terminated("it panicked while it held the request"),
-            4 => std::io::Error::new(std::io::ErrorKind::QuotaExceeded, SHORT).into(),
-            _ => Error::Unanswered,
-        }
-    }
+/// Text of the peer's, cut short and with no control characters.
+pub(crate) fn one_line(text: &[u8]) -> String {
+    String::from_utf8_lossy(&text[..text.len().min(MAX_CAUSE)]).replace(char::is_control, " ")
 }

@@ -13,6 +13,7 @@ mod inbox;
 mod lifecycle;
 mod list;
 mod outbox;
+mod refusal;
 #[cfg(udi_linux)]
 mod shortage;
 mod table;
@@ -24,9 +25,10 @@ pub(crate) use calls::{Accepted, Calls, Next, Progress, Released, Room};
 pub(crate) use credit::Credit;
 #[cfg(udi_linux)]
 pub(crate) use gaps::Gaps;
-pub(crate) use greeting::{EXTENDED, Greeting, Schema};
+pub(crate) use greeting::{EXTENDED, Greeting, Schema, check_hellos};
 pub(crate) use inbox::Inbox;
-pub(crate) use lifecycle::{Lifecycle, Receiver, Refusal, cause_of_close, close_reason};
+pub(crate) use lifecycle::{Lifecycle, Receiver, cause_of_close, close_reason, one_line};
+pub(crate) use refusal::Refusal;
 #[cfg(udi_linux)]
 pub(crate) use shortage::{PATIENCE, Shortage, retry_after};
 pub(crate) use table::Sleeper;

@@ -151,7 +151,8 @@ pub(super) fn is_paused(endpoint: &Endpoint, running: usize) -> bool {
 /// Whether a batch would find something to do.
 #[inline]
 pub(super) fn has_work(reading: &Reading<'_>, running: usize) -> bool {
-    reading.has_news() || reading.has_stored() && !is_paused(reading.endpoint(), running)
+    let endpoint = reading.endpoint();
+    reading.has_news() || endpoint.has_failures() || reading.has_stored() && !is_paused(endpoint, running)
 }
 
 /// Has the region woken at the end's next frame, and says whether there is none yet.
@@ -317,6 +318,9 @@ fn handle_slow<D: Send + 'static, V: Serves<D, C, M>, C: 'static, M>(
     driver: &mut D,
     cx: &mut Context<'_, D, V, C>,
 ) -> Result<Handling, Stop> {
+    if report_failure::<D, V, C, M>(driver, cx) {
+        return Ok(Handling::Done);
+    }
     let step = reading.next_call(|mut arrival| {
         let frame = arrival.frame();
         if frame.header.kind == Kind::Abort {
@@ -342,6 +346,9 @@ fn pass_over_calls<D: Send + 'static, V: Serves<D, C, M>, C: 'static, M>(
     driver: &mut D,
     cx: &mut Context<'_, D, V, C>,
 ) -> Result<Handling, Stop> {
+    if report_failure::<D, V, C, M>(driver, cx) {
+        return Ok(Handling::Done);
+    }
     let step = reading.next_abort();
     reading.notify_room();
     reading.wake_served();
@@ -350,6 +357,17 @@ fn pass_over_calls<D: Send + 'static, V: Serves<D, C, M>, C: 'static, M>(
         Step::Other => Ok(Handling::Done),
         Step::Empty => Err(Stop::Empty),
     }
+}
+
+/// Tells the handlers of a call that has failed alone, and says whether there was one.
+fn report_failure<D: Send + 'static, V: Serves<D, C, M>, C: 'static, M>(
+    driver: &mut D,
+    cx: &mut Context<'_, D, V, C>,
+) -> bool {
+    let endpoint = cx.channel().endpoint();
+    let Some(error) = endpoint.has_failures().then(|| endpoint.take_failure()).flatten() else { return false };
+    V::channel_event(driver, cx, Event::Failed(error));
+    true
 }
 
 fn abort<D: Send + 'static, V: Serves<D, C, M>, C: 'static, M>(

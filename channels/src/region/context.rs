@@ -9,7 +9,7 @@ use super::local::Local;
 use super::tasks::{Boxed, Task};
 use crate::endpoint::{Channel, Packet, RequestId};
 use crate::error::Error;
-use crate::typed::{End, Op, OpsVector, View, answer, pack_answer};
+use crate::typed::{AnswerTo, End, OpsVector};
 
 /// What the environment tells a handler about its channel: UDI's op at `vec_idx` 0.
 #[doc(alias = "udi_channel_event_cb_t")]
@@ -24,6 +24,9 @@ pub enum Event {
     /// The channel has ended, for this cause. Nothing follows. An end that closed first is not told.
     /// The async handlers of its abortable requests are then dropped, and other ones run on.
     Closed(Error),
+    /// One call has failed here, and the channel lives: an answer could not be sent, as when it is
+    /// [too large](Error::TooLarge), or a call was [unreadable](Error::Unreadable). Its caller is told too, if it waits.
+    Failed(Error),
 }
 
 /// A plain handler's view of its channel. It dereferences to its region's [`Local`].
@@ -32,13 +35,13 @@ pub struct Context<'a, D, V: OpsVector, C = ()> {
     context: &'a mut C,
     region: &'a Local<D>,
     /// The region takes what is in these two, so they need no drop code.
-    answer_to: ManuallyDrop<AnswerTo>,
+    answer_to: ManuallyDrop<Destination>,
     /// The async handler that the last call has made. The mutex is never locked; it keeps this type `Sync`.
     started: ManuallyDrop<Mutex<Option<Task>>>,
 }
 
 /// Where a handler's return value goes.
-enum AnswerTo {
+enum Destination {
     Channel,
     /// To the future of a direct call.
     Caller(Option<Packet>),
@@ -51,18 +54,18 @@ impl<'a, D, V: OpsVector, C> Context<'a, D, V, C> {
             end,
             context,
             region,
-            answer_to: ManuallyDrop::new(AnswerTo::Channel),
+            answer_to: ManuallyDrop::new(Destination::Channel),
             started: ManuallyDrop::new(Mutex::new(None)),
         }
     }
 
     /// Has the handler's return value kept for [`take_answer`](Self::take_answer).
     pub(super) fn keep_answer(&mut self) {
-        self.answer_to = ManuallyDrop::new(AnswerTo::Caller(None));
+        self.answer_to = ManuallyDrop::new(Destination::Caller(None));
     }
 
     pub(super) fn take_answer(&mut self) -> Option<Packet> {
-        if let AnswerTo::Caller(answer) = &mut *self.answer_to { answer.take() } else { None }
+        if let Destination::Caller(answer) = &mut *self.answer_to { answer.take() } else { None }
     }
 
     pub(super) fn take_started(&mut self) -> Option<Task> {
@@ -100,13 +103,11 @@ impl<'a, D: Send + 'static, V: OpsVector, C> Context<'a, D, V, C> {
     }
 
     #[doc(hidden)]
-    #[inline(always)]
-    pub fn __answer<O: Op>(&mut self, tag: u32, args: View<'_, O>) {
+    #[inline]
+    pub fn __answer(&mut self, tag: u32) -> AnswerTo<'_> {
         let endpoint = self.channel().endpoint();
-        match &mut *self.answer_to {
-            AnswerTo::Channel => answer::<O>(endpoint, tag, args),
-            AnswerTo::Caller(kept) => *kept = pack_answer::<O>(endpoint, args),
-        }
+        let kept = if let Destination::Caller(kept) = &mut *self.answer_to { Some(kept) } else { None };
+        AnswerTo { endpoint, tag, kept }
     }
 
     #[doc(hidden)]

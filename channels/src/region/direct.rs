@@ -6,19 +6,18 @@ use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::sync::Arc;
 use std::task::{Wake, Waker};
 
-use udi_core::template::Stub;
-
 use super::anchor::{Anchor, Anchored, is_paused};
 use super::caution::{Pace, Probation};
+use super::context::Context;
 use super::handlers::{Handled, is_async};
 use super::local::{Local, panicked};
 use super::schedule::Key;
 use super::tasks::{Origin, Task, Tasks};
-use crate::endpoint::{Direct, Endpoint, Host, Nesting};
+use crate::endpoint::{Direct, DirectRow, Host, Nesting, Packet};
 use crate::runtime::blocking_calls;
 use crate::runtime::ready::QueuedFlag;
 use crate::sys::{Hint, OnDrop, thread_id};
-use crate::typed::{DirectCall, direct_stub};
+use crate::typed::{DirectCall, OpsVector, View, direct_stub};
 
 /// How an end reaches the region that serves it.
 pub(super) struct EndHost<D> {
@@ -27,7 +26,7 @@ pub(super) struct EndHost<D> {
     key: Hint,
     /// It starts set, since a new end is looked at anyway.
     pub(super) is_queued: QueuedFlag,
-    stubs: fn(u8) -> Option<Stub>,
+    rows: fn(u8) -> Option<DirectRow>,
 }
 
 /// What a thread that has entered a region from outside may use.
@@ -50,8 +49,8 @@ enum Purpose {
 }
 
 impl<D: Send + 'static> EndHost<D> {
-    pub(super) fn new(region: &Local<D>, stubs: fn(u8) -> Option<Stub>) -> Self {
-        Self { region: region.clone(), key: Hint::new(u64::MAX), is_queued: QueuedFlag::new(true), stubs }
+    pub(super) fn new(region: &Local<D>, rows: fn(u8) -> Option<DirectRow>) -> Self {
+        Self { region: region.clone(), key: Hint::new(u64::MAX), is_queued: QueuedFlag::new(true), rows }
     }
 
     /// Call it before `is_queued` is first reset, which publishes it.
@@ -125,8 +124,8 @@ impl<D: Send + 'static> Host for EndHost<D> {
         }
     }
 
-    fn direct_stub(&self, vec_idx: u8) -> Option<Stub> {
-        (self.stubs)(vec_idx)
+    fn direct_row(&self, vec_idx: u8) -> Option<DirectRow> {
+        (self.rows)(vec_idx)
     }
 
     fn is_at_home(&self) -> bool {
@@ -152,25 +151,40 @@ impl<D: Send + 'static> Host for EndHost<D> {
     }
 }
 
-/// Takes the arguments and runs the handler, or leaves them.
+/// Takes the arguments and runs the handler, or leaves them. Gives the answer, if the call has no tag.
 pub(super) fn enter<O: Handled<D, C, M>, D: Send + 'static, C: 'static, M: 'static>(
-    host: &dyn Host,
-    caller: &Endpoint,
-    call: &mut DirectCall<'_, '_, O>,
-) {
-    let Some(host) = (host as &dyn Any).downcast_ref::<EndHost<D>>() else { return };
-    host.enter(Purpose::Call { vec_idx: O::VEC_IDX, is_plain: !is_async::<M>() }, |driver, end| {
-        let anchor = (end as &mut dyn Any).downcast_mut::<Anchor<O::Vector, C, M>>()?;
+    call: DirectCall<'_>,
+    args: &mut Option<View<'_, O>>,
+) -> Option<Packet> {
+    enter_vector::<D, O::Vector, C, M>(call, &mut |driver, cx, tag| {
+        let Some(args) = args.take() else { return };
+        let channel = if O::ANSWERS_AT_ONCE { None } else { Some(cx.channel()) };
+        O::handle(driver, cx, direct_stub::<O>(PhantomData, args, channel, tag), tag);
+    })
+}
+
+type Handler<'h, D, V, C> = &'h mut dyn FnMut(&mut D, &mut Context<'_, D, V, C>, u32);
+
+/// The part that all of a vector's ops share.
+#[inline(never)]
+fn enter_vector<D: Send + 'static, V: OpsVector, C: 'static, M: 'static>(
+    DirectCall { way, tag }: DirectCall<'_>,
+    handler: Handler<'_, D, V, C>,
+) -> Option<Packet> {
+    let host = (way.host as &dyn Any).downcast_ref::<EndHost<D>>()?;
+    let mut answer = None;
+    host.enter(Purpose::Call { vec_idx: way.vec_idx, is_plain: !is_async::<M>() }, |driver, end| {
+        let anchor = (end as &mut dyn Any).downcast_mut::<Anchor<V, C, M>>()?;
         let mut cx = anchor.context(&host.region);
-        let channel = cx.channel();
-        let args = call.args.take_if(|_| channel.endpoint().admit_direct(caller))?;
-        if call.tag.is_none() {
+        if !cx.channel().endpoint().admit_direct(way.caller) {
+            return None;
+        }
+        if tag.is_none() {
             cx.keep_answer();
         }
-        let tag = call.tag.unwrap_or(0);
-        let made = direct_stub::<O>(PhantomData, args, (!O::ANSWERS_AT_ONCE).then_some(channel), tag);
-        O::handle(driver, &mut cx, made, tag);
-        call.answer = cx.take_answer();
+        handler(driver, &mut cx, tag.unwrap_or(0));
+        answer = cx.take_answer();
         if is_async::<M>() { cx.take_started() } else { None }
     });
+    answer
 }

@@ -3,13 +3,13 @@
 use std::any::TypeId;
 
 use udi_core::Abi;
-use udi_core::frame::{FrameError, Header};
+use udi_core::frame::{FrameError, Header, Keep};
 use udi_core::template::Stub;
 
 use super::context::{Context, Event};
 use super::direct;
-use crate::endpoint::{Endpoint, Frame, Handles};
-use crate::typed::{Delivery, DirectEntry, OpsVector, Received, backend_stub};
+use crate::endpoint::{DirectRow, Endpoint, Frame, Handles};
+use crate::typed::{Delivery, DirectEntry, OpsVector, Received, backend_stub, misfit};
 
 /// Says that a driver `D` has the handlers for this vector, with channel context `C`.
 ///
@@ -49,19 +49,21 @@ pub trait Handled<D, C, M>: Received {
 
 /// Boxed, so that a stub's result fits a register, as its arguments do.
 pub(super) type Fault = Box<FrameError>;
-type Backend<D, V, C> = fn(&mut D, &mut Context<'_, D, V, C>, &[u8], &mut Handles) -> Result<(), Fault>;
+type Backend<D, V, C> = fn(&mut D, &mut Context<'_, D, V, C>, &[u8], &mut Handles, &Keep) -> Result<(), Fault>;
 
 /// One row of an ops vector: the op's two stubs, each joined to its handler.
 pub struct Entry<D, V: OpsVector, C> {
     backend: Backend<D, V, C>,
-    pub(super) direct: Stub,
+    header: Header,
+    pub(super) direct: DirectRow,
 }
 
 impl<D: Send + 'static, V: OpsVector, C: Send + 'static> Entry<D, V, C> {
     /// The row for the op `O`.
     pub const fn of<O: Handled<D, C, M, Vector = V>, M: 'static>() -> Option<Self> {
-        let direct = const { &DirectEntry { enter: direct::enter::<O, D, C, M>, answers_at_once: O::ANSWERS_AT_ONCE } };
-        Some(Self { backend: backend::<O, D, C, M>, direct: Stub::new(direct) })
+        let stub = Stub::new(const { &DirectEntry::<O::Args>(direct::enter::<O, D, C, M>) });
+        let direct = DirectRow { stub, answers_at_once: O::ANSWERS_AT_ONCE };
+        Some(Self { backend: backend::<O, D, C, M>, header: O::HEADER, direct })
     }
 }
 
@@ -70,11 +72,19 @@ fn backend<O: Handled<D, C, M>, D: Send + 'static, C, M>(
     cx: &mut Context<'_, D, O::Vector, C>,
     bytes: &[u8],
     handles: &mut Handles,
+    keep: &Keep,
 ) -> Result<(), Fault> {
-    let header = Header::read(bytes, Abi::HOST)?;
-    let call = backend_stub::<O>(Frame { header, bytes, handles }, (!O::ANSWERS_AT_ONCE).then(|| cx.channel()))?;
-    O::handle(driver, cx, call, header.tag);
+    let channel = if O::ANSWERS_AT_ONCE { None } else { Some(cx.channel()) };
+    match backend_stub::<O>(bytes, handles, keep, channel) {
+        Ok(call) => O::handle(driver, cx, call, Header::tag_of(bytes)),
+        Err(error) => return Err(fault(error)),
+    }
     Ok(())
+}
+
+#[cold]
+fn fault(error: FrameError) -> Fault {
+    Box::new(error)
 }
 
 /// Gives a call to the handler that its `vec_idx` names.
@@ -84,15 +94,32 @@ pub(super) fn dispatch<D: Send + 'static, V: Serves<D, C, M>, C: 'static, M>(
     cx: &mut Context<'_, D, V, C>,
     frame: Frame<'_>,
 ) -> Result<(), Fault> {
-    match V::TABLE.get(usize::from(frame.header.vec_idx)) {
-        Some(Some(entry)) => (entry.backend)(driver, cx, frame.bytes, frame.handles),
-        _ => unknown_op(cx.channel().endpoint(), frame.bytes),
+    let endpoint = cx.channel().endpoint();
+    let Some(Some(entry)) = V::TABLE.get(usize::from(frame.header.vec_idx)) else {
+        return without_handler(endpoint, frame.bytes, None);
+    };
+    if frame.header.ops_num != V::OPS_NUM || frame.header.kind != entry.header.kind {
+        return without_handler(endpoint, frame.bytes, Some(&entry.header));
+    }
+    let keep = Keep::default();
+    let handled = (entry.backend)(driver, cx, frame.bytes, frame.handles, &keep);
+    handled.or_else(|fault| unreadable(endpoint, frame.bytes, fault, &keep))
+}
+
+/// These two read the header again, so that the dispatch loop need not keep it.
+#[cold]
+#[inline(never)]
+fn without_handler(endpoint: &Endpoint, frame: &[u8], expected: Option<&Header>) -> Result<(), Fault> {
+    let header = Header::read(frame, Abi::HOST)?;
+    match expected.and_then(|expected| misfit(header, *expected)) {
+        Some(error) => Err(error.into()),
+        None => Ok(endpoint.unknown_op(header)?),
     }
 }
 
-/// It reads the header again, so that the dispatch loop need not keep it.
 #[cold]
 #[inline(never)]
-fn unknown_op(endpoint: &Endpoint, frame: &[u8]) -> Result<(), Fault> {
-    Ok(endpoint.unknown_op(Header::read(frame, Abi::HOST)?)?)
+#[expect(clippy::boxed_local, reason = "unboxing stays out of the dispatch loop")]
+fn unreadable(endpoint: &Endpoint, frame: &[u8], fault: Fault, keep: &Keep) -> Result<(), Fault> {
+    Ok(endpoint.unreadable_call(Header::read(frame, Abi::HOST)?, *fault, keep)?)
 }

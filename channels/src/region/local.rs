@@ -140,8 +140,8 @@ impl<D: Send + 'static> Local<D> {
 
     /// Anchors an end with a context that its handlers get.
     pub fn serve_with<V: Serves<D, C, M>, C: Send + 'static, M: 'static>(&self, end: End<V>, context: C) {
-        let stubs = |vec_idx| Some(V::TABLE.get(usize::from(vec_idx))?.as_ref()?.direct);
-        let host = Arc::new(EndHost::new(self, stubs));
+        let rows = |vec_idx| Some(V::TABLE.get(usize::from(vec_idx))?.as_ref()?.direct);
+        let host = Arc::new(EndHost::new(self, rows));
         end.channel().endpoint().serve(host.clone());
         self.command(Command::Anchor(Box::new(Anchor::<V, C, M>::new(end, context)), host));
     }

@@ -158,6 +158,12 @@ impl Ring {
         self.head.load(Ordering::Acquire) == position
     }
 
+    /// The same, though it may have dealt with more.
+    pub(crate) fn has_reached(&self, position: u64) -> bool {
+        let head = self.head.load(Ordering::Acquire);
+        head & HOLD == 0 && head.wrapping_sub(position) as i64 >= 0
+    }
+
     /// Whether the consumer has freed the slot that starts at `position`.
     #[cfg(any(udi_linux, loom))]
     pub(crate) fn has_passed(&self, position: u64) -> bool {

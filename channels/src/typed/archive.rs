@@ -68,7 +68,11 @@ impl<T> Archivable for T where
 /// Any rkyv value as a field or argument. It is serialised straight into the slot, and the
 /// receiver reads it there: this dereferences to the validated archive.
 ///
-/// An archive may nest 64 pointers deep. `T` itself may need alignment up to 16. If what it points
+/// **Declare a version, and raise it whenever `T` or any type within it changes.** An archive has no
+/// description of its structure. Without a version the handshake compares only the name and size of
+/// `T` itself, and a peer that differs deeper down **reads wrong values, with no error**.
+///
+/// An archive may nest 64 pointers deep; a deeper one fails at the sender. `T` itself may need alignment up to 16. If what it points
 /// to needs more, the receiver may have to read a copy. A send method takes a plain `&T` for it.
 ///
 /// ```
@@ -76,7 +80,7 @@ impl<T> Archivable for T where
 ///
 /// #[metalanguage]
 /// pub trait Index {
-///     fn add(words: Archive<'_, Vec<String>>);
+///     fn add(#[udi(version = 1)] words: Archive<'_, Vec<String>>);
 /// }
 ///
 /// let (client, mut server) = channel::<Index>();
@@ -141,6 +145,14 @@ impl Deref for Aligned {
 fn place<T: Archivable>(bytes: &[u8], remainder: usize, largest: usize) -> Option<Aligned> {
     let alignments = ALIGNMENTS.into_iter().take_while(|align| *align <= largest);
     alignments.map(|align| Aligned::new(bytes, align, remainder)).find(|copy| validate::<T>(copy).is_ok())
+}
+
+/// Refuses what the receiver would, which would close the channel.
+fn check_depth<T: Archivable>(bytes: &[u8]) -> Result<(), FrameError> {
+    // Each level of nesting takes a pointer, of two bytes at least.
+    let passes =
+        bytes.len() < 2 * MAX_DEPTH || validate::<T>(bytes).is_ok() || place::<T>(bytes, 0, LARGEST_RECEIVED).is_some();
+    if passes { Ok(()) } else { Err(FrameError::BadArchive { at: 0 }) }
 }
 
 fn archive<T: Archivable>(value: &T) -> Result<Aligned, FrameError> {
@@ -257,7 +269,10 @@ impl<T: Archivable> Wire for Archive<'_, T> {
 
     fn put(view: Archive<'_, T>, writer: &mut Writer<'_>, cursor: &mut Cursor) -> Result<(), FrameError> {
         match view.0 {
-            Form::Value(value, _) => writer.object_with(cursor, |room| serialise(value, Some(room))),
+            Form::Value(value, _) => writer.object_with(cursor, |room| {
+                let len = serialise(value, Some(room))?;
+                check_depth::<T>(&room[..len]).map(|()| len)
+            }),
             _ => <&[u8]>::put(view.bytes()?, writer, cursor),
         }
     }

@@ -1,58 +1,56 @@
 //! The caller's side of a call that goes straight to its handler, with nothing marshalled.
 
 use udi_core::frame::Size;
+use udi_core::template::Stub;
+use udi_core::wire::Wire;
 
-use super::ops::{Op, View};
-use crate::endpoint::{Endpoint, Host, Packet};
+use crate::endpoint::{DirectRow, Endpoint, Host, Packet};
 
-/// What a region puts in its table for the op `O`, as an erased `Stub`.
-pub(crate) struct DirectEntry<O: Op> {
-    /// Takes the arguments and runs the handler, or leaves them if the region cannot be entered.
-    pub(crate) enter: fn(&dyn Host, &Endpoint, &mut DirectCall<'_, '_, O>),
-    /// Whether the handler answers by returning, so that its request is never in flight.
-    pub(crate) answers_at_once: bool,
-}
+/// What a region puts in its table for an op whose arguments are `W`, as an erased `Stub`. It takes
+/// them and runs the handler, or leaves them if the region cannot be entered. It gives the answer.
+pub(crate) struct DirectEntry<W: Wire>(pub(crate) fn(DirectCall<'_>, &mut Option<W::View<'_>>) -> Option<Packet>);
 
-impl<O: Op> Clone for DirectEntry<O> {
+impl<W: Wire> Clone for DirectEntry<W> {
     fn clone(&self) -> Self {
         *self
     }
 }
 
-impl<O: Op> Copy for DirectEntry<O> {}
+impl<W: Wire> Copy for DirectEntry<W> {}
 
-pub(crate) struct DirectCall<'c, 'a, O: Op> {
-    pub(crate) args: &'c mut Option<View<'a, O>>,
-    /// The request's tag. With none, the answer goes to `answer` instead of the channel.
+#[derive(Clone, Copy)]
+pub(crate) struct DirectCall<'a> {
+    pub(crate) way: &'a Way<'a>,
+    /// The request's tag. With none, the answer is given back instead of being sent.
     pub(crate) tag: Option<u32>,
-    pub(crate) answer: Option<Packet>,
 }
 
-/// A region that a call of `O` may be able to enter.
-pub(super) struct Way<'e, O: Op> {
-    endpoint: &'e Endpoint,
-    host: &'e dyn Host,
-    entry: DirectEntry<O>,
+/// Whether a direct call was made, and any answer that it gave back.
+pub(super) enum Entered {
+    No,
+    Yes(Option<Packet>),
 }
 
-impl<'e, O: Op> Way<'e, O> {
+/// A region that a call may be able to enter.
+pub(crate) struct Way<'e> {
+    pub(crate) caller: &'e Endpoint,
+    pub(crate) host: &'e dyn Host,
+    pub(crate) vec_idx: u8,
+    pub(super) stub: Stub,
+    answers_at_once: bool,
+}
+
+impl<'e> Way<'e> {
     #[inline]
-    pub(super) fn find(endpoint: &'e Endpoint, size: &Size) -> Option<Self> {
-        let host = endpoint.direct_host(size)?;
-        Some(Self { endpoint, host, entry: host.direct_stub(O::VEC_IDX)?.get()? })
+    pub(super) fn find(caller: &'e Endpoint, vec_idx: u8, size: &Size) -> Option<Self> {
+        let host = caller.direct_host(size)?;
+        let DirectRow { stub, answers_at_once } = host.direct_row(vec_idx)?;
+        Some(Self { caller, host, vec_idx, stub, answers_at_once })
     }
 
     /// Whether a request can do without a tag.
     #[inline]
     pub(super) fn returns_answer(&self) -> bool {
-        self.entry.answers_at_once && self.endpoint.takes_direct_answers()
-    }
-
-    /// Tries the call. It has been made if `args` is empty afterwards.
-    #[inline]
-    pub(super) fn call(&self, args: &mut Option<View<'_, O>>, tag: Option<u32>) -> Option<Packet> {
-        let mut call = DirectCall { args, tag, answer: None };
-        (self.entry.enter)(self.host, self.endpoint, &mut call);
-        call.answer
+        self.answers_at_once && self.caller.takes_direct_answers()
     }
 }

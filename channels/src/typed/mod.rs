@@ -6,12 +6,14 @@ mod adapters;
 mod archive;
 mod direct;
 mod end;
+mod exchange;
 mod handles;
 mod ops;
 mod outgoing;
 mod recv;
 mod request;
 mod responder;
+mod returned;
 mod sending;
 
 pub use adapters::{CallSink, CallStream};
@@ -21,14 +23,14 @@ pub(crate) use direct::{DirectCall, DirectEntry};
 pub use end::{End, channel, channel_with};
 #[cfg(unix)]
 pub use handles::Descriptor;
-pub(crate) use ops::schema_of;
 pub use ops::{
     BackendStub, Delivery, DirectStub, Never, Op, OpsVector, Received, Receiver, Request, Sender, Typed, View,
-    backend_stub, direct_stub, receive,
+    backend_stub, direct_stub, with_stubs,
 };
+pub(crate) use ops::{misfit, schema_of};
 pub use outgoing::{Filler, NoFill};
 pub use recv::{Recv, RecvBatch};
 pub use request::{Call, Read};
-pub use responder::Responder;
-pub(crate) use responder::{answer, pack_answer};
+pub use responder::{AnswerTo, Responder};
+pub use returned::{Returned, compact, position};
 pub use sending::Sending;

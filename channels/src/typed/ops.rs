@@ -1,14 +1,15 @@
 //! What `#[metalanguage]` implements for its vectors and ops.
 
 use std::marker::PhantomData;
+use std::mem::needs_drop;
 
-use udi_core::frame::{FrameError, Header, Kind};
+use udi_core::frame::{FrameError, Header, Keep, Kind, Reader};
 use udi_core::layout::Cursor;
-use udi_core::template::MetaInfo;
+use udi_core::template::{MetaInfo, OpTemplate, Stub};
 use udi_core::{Abi, wire::Wire};
 
 use super::responder::Responder;
-use crate::endpoint::{Channel, Frame, RequestId};
+use crate::endpoint::{Channel, Handles, RequestId, contents};
 use crate::error::Error;
 use crate::protocol::Schema;
 
@@ -63,19 +64,9 @@ impl Typed {
 /// Any op.
 pub trait Op: Sized + 'static {
     /// The control block and the arguments: a tuple, unless there is exactly one of them.
-    type Args: Wire;
-    /// The receiver's vector.
-    const OPS_NUM: u8;
-    /// The index in that vector.
-    const VEC_IDX: u8;
-    /// How it travels.
-    const KIND: Kind;
-
-    /// The header of one call.
-    #[inline(always)]
-    fn header(tag: u32) -> Header {
-        Header::new(Self::KIND, Self::OPS_NUM, Self::VEC_IDX, tag)
-    }
+    type Args: Wire + 'static;
+    /// How it travels, the receiver's vector, and its index there. The tag is 0.
+    const HEADER: Header;
 }
 
 /// An op's control block and arguments, as they are sent and as a plain handler gets them.
@@ -101,13 +92,6 @@ pub struct Delivery<'a, O: Op> {
     pub responder: Responder,
 }
 
-impl<'a, O: Op> Delivery<'a, O> {
-    #[inline(always)]
-    fn new(args: View<'a, O>, channel: Option<&Channel>, tag: u32) -> Self {
-        Self { args, responder: Responder::new(channel.filter(|_| O::KIND == Kind::Request), tag) }
-    }
-}
-
 /// Makes a call from the sender's own values.
 pub type DirectStub<O> = for<'a> fn(PhantomData<&'a ()>, View<'a, O>, Option<&Channel>, u32) -> Delivery<'a, O>;
 
@@ -119,45 +103,120 @@ pub fn direct_stub<'a, O: Op>(
     channel: Option<&Channel>,
     tag: u32,
 ) -> Delivery<'a, O> {
-    Delivery::new(args, channel, tag)
+    let channel = if const { matches!(O::HEADER.kind, Kind::Request) } { channel } else { None };
+    Delivery { args, responder: Responder::new(channel, tag) }
 }
 
-/// Makes a call from a frame.
-pub type BackendStub<O> = for<'a> fn(Frame<'a>, Option<&Channel>) -> Result<Delivery<'a, O>, FrameError>;
+/// Makes a call from a frame and its handles.
+pub type BackendStub<O> =
+    for<'a> fn(&'a [u8], &'a mut Handles, &'a Keep, Option<&Channel>) -> Result<Delivery<'a, O>, FrameError>;
 
 /// The back-end stub of `O`, as its template has it. Every frame reaches its handler through this,
 /// whether a typed sender or `mei_call` wrote it.
-#[inline(always)]
-pub fn backend_stub<'a, O: Op>(frame: Frame<'a>, channel: Option<&Channel>) -> Result<Delivery<'a, O>, FrameError> {
-    let tag = frame.header.tag;
-    decode::<O>(frame).map(|args| Delivery::new(args, channel, tag))
+#[cfg_attr(not(debug_assertions), inline(always))]
+pub fn backend_stub<'a, O: Op>(
+    frame: &'a [u8],
+    handles: &'a mut Handles,
+    keep: &'a Keep,
+    channel: Option<&Channel>,
+) -> Result<Delivery<'a, O>, FrameError> {
+    let args = if const { is_streamed::<O>() } {
+        decode_inline::<O::Args>(frame, handles, keep)
+    } else {
+        decode::<O::Args>(frame, handles, keep)
+    };
+    match args {
+        Ok(args) => Ok(direct_stub(PhantomData, args, channel, Header::tag_of(frame))),
+        Err(error) => Err(error),
+    }
+}
+
+/// Puts the two stubs of `O` in its template.
+pub const fn with_stubs<O: Op>(mut template: OpTemplate) -> OpTemplate {
+    template.direct_stub = Some(Stub::new(const { &(direct_stub::<O> as DirectStub<O>) }));
+    template.backend_stub = Some(Stub::new(const { &(backend_stub::<O> as BackendStub<O>) }));
+    template
+}
+
+/// Whether an op is worth having its marshalling inlined: a one-way op that owns nothing takes only
+/// a few nanoseconds. Other ops share code by the types of their arguments, which builds much sooner.
+pub(super) const fn is_streamed<O: Op>() -> bool {
+    !cfg!(debug_assertions) && matches!(O::HEADER.kind, Kind::OneWay) && !needs_drop::<View<'_, O>>()
 }
 
 /// One row of the table by which an end that is read by hand makes its calls.
-pub type Receiver<V> = for<'a> fn(Frame<'a>, &Channel) -> Result<<V as OpsVector>::Call<'a>, FrameError>;
-
-/// The row for `O`.
-pub fn receive<'a, O: Received>(frame: Frame<'a>, channel: &Channel) -> Result<CallOf<'a, O>, FrameError> {
-    backend_stub::<O>(frame, Some(channel)).map(O::call)
+pub struct Receiver<V: OpsVector> {
+    pub(super) header: Header,
+    pub(super) receive: Receive<V>,
 }
 
-/// Checks that `frame` is a call of `O`, and reads it in place.
-#[inline(always)]
-pub fn decode<O: Op>(frame: Frame<'_>) -> Result<View<'_, O>, FrameError> {
-    let Header { kind, ops_num, vec_idx, .. } = frame.header;
-    if (kind, ops_num, vec_idx) != (O::KIND, O::OPS_NUM, O::VEC_IDX) {
-        return Err(misfit::<O>(frame.header));
+type Receive<V> =
+    for<'a> fn(&'a [u8], &'a mut Handles, &'a Keep, &Channel) -> Result<<V as OpsVector>::Call<'a>, FrameError>;
+
+impl<V: OpsVector> Receiver<V> {
+    /// The row for `O`.
+    pub const fn of<O: Received<Vector = V>>() -> Option<Self> {
+        Some(Self {
+            header: O::HEADER,
+            receive: |frame, handles, keep, channel| {
+                backend_stub::<O>(frame, handles, keep, Some(channel)).map(O::call)
+            },
+        })
     }
-    let mut reader = frame.reader(const { O::Args::LAYOUT.frame_size() })?;
-    O::Args::get(&mut reader, &mut Cursor::after_header(Abi::HOST))
 }
 
+/// Reads the arguments `W` in place, from a frame whose header has been checked.
+pub(super) fn decode<'a, W: Wire>(
+    frame: &'a [u8],
+    handles: &'a mut Handles,
+    keep: &'a Keep,
+) -> Result<W::View<'a>, FrameError> {
+    decode_inline::<W>(frame, handles, keep)
+}
+
+#[inline(always)]
+fn decode_inline<'a, W: Wire>(
+    frame: &'a [u8],
+    handles: &'a mut Handles,
+    keep: &'a Keep,
+) -> Result<W::View<'a>, FrameError> {
+    let mut reader = reader(frame, handles, keep, const { W::LAYOUT.frame_size() })?;
+    W::get(&mut reader, &mut const { Cursor::after_header(Abi::HOST) })
+}
+
+/// Starts on a frame whose fixed part has `fixed` bytes.
+#[cfg_attr(not(debug_assertions), inline(always))]
+fn reader<'a>(
+    frame: &'a [u8],
+    handles: &'a mut Handles,
+    keep: &'a Keep,
+    fixed: usize,
+) -> Result<Reader<'a>, FrameError> {
+    let frame = if frame.len() < fixed { open_envelope(frame, handles, keep) } else { frame };
+    Reader::new(frame, Abi::HOST, fixed, Some(handles)).map(|reader| reader.keeping(keep))
+}
+
+/// A frame that is too short for its op may be an envelope.
 #[cold]
-fn misfit<O: Op>(header: Header) -> FrameError {
-    match header {
-        Header { ops_num, .. } if ops_num != O::OPS_NUM => FrameError::UnknownVector(ops_num),
-        Header { vec_idx, .. } if vec_idx != O::VEC_IDX => FrameError::UnknownOp(vec_idx),
-        Header { vec_idx, .. } => FrameError::WrongKind(vec_idx),
+#[inline(never)]
+fn open_envelope<'a>(frame: &'a [u8], handles: &mut Handles, keep: &'a Keep) -> &'a [u8] {
+    let whole = contents(handles).filter(|_| frame.len() == Header::size(Abi::HOST)).map(std::mem::take);
+    let Some(whole) = whole else { return frame };
+    handles.pop();
+    keep.push(whole).0
+}
+
+/// What is wrong with a frame's header, if it is not that of the op `expected`.
+#[inline(always)]
+pub(crate) fn misfit(header: Header, expected: Header) -> Option<FrameError> {
+    if header.ops_num != expected.ops_num {
+        Some(FrameError::UnknownVector(header.ops_num))
+    } else if header.vec_idx != expected.vec_idx {
+        Some(FrameError::UnknownOp(header.vec_idx))
+    } else if header.kind != expected.kind {
+        Some(FrameError::WrongKind(header.vec_idx))
+    } else {
+        None
     }
 }
 
@@ -176,6 +235,8 @@ pub trait Request: Received {
 
     /// Whether dropping the call sends an abort.
     const ABORTABLE: bool;
+    /// Whether it keeps a spare.
+    const RECOVERABLE: bool = false;
 
     /// Owns a completion.
     fn output(ack: View<'_, Self::Ack>) -> Self::Output;
@@ -199,7 +260,5 @@ pub enum Never {}
 
 impl Op for Never {
     type Args = ();
-    const OPS_NUM: u8 = 0;
-    const VEC_IDX: u8 = 0;
-    const KIND: Kind = Kind::Reply;
+    const HEADER: Header = Header::new(Kind::Reply, 0, 0, 0);
 }

@@ -1,15 +1,17 @@
 //! A typed call on its way into a slot or a packet.
+//!
+//! Users pay in build time for all that is generic here, once for each op. So only [`Args`] is, and
+//! only over the types of the arguments. Everything else sees it as a `dyn Arguments`.
 
 use std::any::Any;
-use std::mem::ManuallyDrop;
 
 use udi_core::Abi;
-use udi_core::frame::{FrameError, Header, Kind, Size, Writer};
-use udi_core::layout::{Code, Cursor, LayoutBuf};
+use udi_core::frame::{FrameError, Header, Keep, Kind, Size, Writer};
+use udi_core::layout::{Code, Cursor};
 use udi_core::wire::{Borrows, Wire};
 
-use super::direct::Way;
-use super::ops::{Op, View, decode};
+use super::direct::{DirectCall, DirectEntry, Entered, Way};
+use super::ops::{Op, decode};
 use crate::endpoint::{Direct, Endpoint, Inside, Nesting, Packet, Payload};
 use crate::error::Error;
 
@@ -59,17 +61,146 @@ impl<F: FnOnce(&mut [u8])> Fill for Filler<F> {
     }
 }
 
+/// What the shared code has to know of an op that is sent.
+#[derive(Clone, Copy)]
+pub struct Facts {
+    /// With tag 0.
+    pub(super) header: Header,
+    may_carry_ends: bool,
+    fills: bool,
+    /// Whether a handler can take the arguments as they are.
+    is_direct: bool,
+}
+
+impl Facts {
+    pub(super) const fn of<O: Op, F: Fill>() -> Self {
+        Self {
+            header: O::HEADER,
+            may_carry_ends: O::Args::LAYOUT.holds(Code::Channel),
+            fills: F::FILLS,
+            is_direct: !F::FILLS && O::Args::DIRECT,
+        }
+    }
+
+    #[inline(always)]
+    pub(super) fn tagged(&self, tag: u32) -> Header {
+        let mut header = self.header;
+        header.tag = tag;
+        header
+    }
+
+    /// Whether the handler's region may be idle on this thread, and could take the arguments as they are.
+    #[inline(always)]
+    pub(super) fn is_near(&self, endpoint: &Endpoint) -> bool {
+        self.is_direct && endpoint.is_near(self.header.kind == Kind::Request)
+    }
+}
+
 /// An op's arguments as the caller gave them, until they are written.
-pub(super) struct Args<'a, O: Op, F> {
-    pub(super) view: Option<View<'a, O>>,
+pub(super) struct Args<'a, W: Wire, F> {
+    pub(super) view: Option<W::View<'a>>,
     fill: Option<F>,
 }
 
-/// A call that has not gone out yet, or what is left of one that has.
-pub(super) enum Outgoing<'a, O: Op, F> {
-    Fresh(Args<'a, O, F>),
-    Marshalled(Marshalled<'a>),
-    Spent,
+/// [`Args`] of any type.
+pub(super) trait Arguments<'a> {
+    fn measure(&self) -> Result<Size, FrameError>;
+    fn put(&mut self, header: Header, body: &mut [u8], handles: &mut dyn Any) -> Result<(), FrameError>;
+    fn note_borrows(&self, borrows: &mut Borrows<'a>);
+    /// Tries to give them straight to their handler.
+    fn enter(&mut self, way: &Way<'_>, tag: Option<u32>) -> Entered;
+}
+
+impl<'a, W: Wire + 'static, F: Fill> Args<'a, W, F> {
+    #[inline(always)]
+    pub(super) fn new(view: W::View<'a>, fill: F) -> Self {
+        Self { view: Some(view), fill: Some(fill) }
+    }
+
+    #[inline(always)]
+    pub(super) fn take(&mut self) -> Self {
+        Self { view: self.view.take(), fill: self.fill.take() }
+    }
+
+    /// The call, for the code that all ops share.
+    #[inline]
+    pub(super) fn erase<'o>(
+        &'o mut self,
+        facts: &'static Facts,
+        marshalled: &'o mut Option<Marshalled<'a>>,
+    ) -> Outgoing<'o, 'a> {
+        let fresh: Option<&mut dyn Arguments<'a>> = if self.view.is_some() { Some(self) } else { None };
+        Outgoing { facts, fresh, marshalled }
+    }
+
+    /// Gives the arguments back, unless they have been sent.
+    pub(super) fn recover(&mut self, marshalled: Option<Marshalled<'a>>) -> Option<W::View<'a>> {
+        let Some(Marshalled { packet, mut borrows }) = marshalled else { return self.view.take() };
+        let mut packet = packet?;
+        let frame = packet.frame();
+        borrows.set_frame(frame.whole());
+        W::restore(decode::<W>(frame.bytes, frame.handles, &Keep::default()).ok()?, &mut borrows)
+    }
+}
+
+impl<'a, W: Wire + 'static, F: Fill> Arguments<'a> for Args<'a, W, F> {
+    #[inline(always)]
+    fn measure(&self) -> Result<Size, FrameError> {
+        let mut size = Size::fixed(const { W::LAYOUT.frame_size() });
+        if let Some(view) = &self.view {
+            W::measure(view, &mut size)?;
+        }
+        if F::FILLS
+            && let Some(fill) = &self.fill
+        {
+            size.extend(fill.bytes())?;
+        }
+        Ok(size)
+    }
+
+    #[inline(always)]
+    fn put(&mut self, header: Header, body: &mut [u8], handles: &mut dyn Any) -> Result<(), FrameError> {
+        let mut writer = Writer::new(body, header, const { W::LAYOUT.frame_size() }, handles)?;
+        let Some(view) = self.view.take() else { return Err(FrameError::Truncated) };
+        W::put(view, &mut writer, &mut const { Cursor::after_header(Abi::HOST) })?;
+        if F::FILLS
+            && let Some(fill) = self.fill.take()
+        {
+            let object = writer.extend(fill.bytes())?;
+            fill.fill(object);
+        }
+        writer.finish()
+    }
+
+    fn note_borrows(&self, borrows: &mut Borrows<'a>) {
+        if let Some(view) = &self.view {
+            W::note_borrows(view, borrows);
+        }
+    }
+
+    fn enter(&mut self, way: &Way<'_>, tag: Option<u32>) -> Entered {
+        let Some(DirectEntry::<W>(enter)) = way.stub.get() else { return Entered::No };
+        let answer = enter(DirectCall { way, tag }, &mut self.view);
+        if self.view.is_some() { Entered::No } else { Entered::Yes(answer) }
+    }
+}
+
+/// For the fast path of a one-way call, which is inlined where the call is made.
+impl<W: Wire + 'static, F: Fill> Payload for Args<'_, W, F> {
+    #[inline(always)]
+    fn size(&self) -> Result<Size, FrameError> {
+        self.measure()
+    }
+
+    #[inline]
+    fn may_carry_ends(&self) -> bool {
+        const { W::LAYOUT.holds(Code::Channel) }
+    }
+
+    #[inline(always)]
+    fn write(&mut self, header: Header, body: &mut [u8], handles: &mut dyn Any) -> Result<(), FrameError> {
+        self.put(header, body, handles)
+    }
 }
 
 /// What is left of the arguments once they have been written to a packet.
@@ -79,147 +210,91 @@ pub(super) struct Marshalled<'a> {
     borrows: Borrows<'a>,
 }
 
-/// An [`Outgoing`] with its parts side by side. The compiler keeps these in registers, and an enum
-/// in memory, which would cost a one-way call half as much again.
-pub(super) struct Spread<'a, O: Op, F> {
-    pub(super) args: Args<'a, O, F>,
-    /// The owner drops it. Drop code that is not inlined would put the whole call in memory.
-    pub(super) marshalled: ManuallyDrop<Option<Marshalled<'a>>>,
-}
-
-impl<'a, O: Op, F: Fill> Spread<'a, O, F> {
-    #[inline(always)]
-    pub(super) fn new(view: View<'a, O>, fill: F) -> Self {
-        Self { args: Args::new(view, fill), marshalled: ManuallyDrop::new(None) }
-    }
-
-    /// Runs a slow path on the call. It is moved out and back, so that a call which takes only
-    /// the fast path never has to be put in memory.
-    #[inline(always)]
-    pub(super) fn aside<R>(&mut self, slow: impl FnOnce(&mut Outgoing<'a, O, F>) -> R) -> R {
-        std::hint::cold_path();
-        let args = Args { view: self.args.view.take(), fill: self.args.fill.take() };
-        let mut call = self.marshalled.take().map_or(Outgoing::Fresh(args), Outgoing::Marshalled);
-        let result = slow(&mut call);
-        match call {
-            Outgoing::Fresh(args) => self.args = args,
-            Outgoing::Marshalled(marshalled) => *self.marshalled = Some(marshalled),
-            Outgoing::Spent => {}
+impl Marshalled<'_> {
+    /// Takes back a packet that the endpoint has not sent.
+    pub(super) fn unpack(this: &mut Option<Self>, packet: Packet) {
+        if let Some(marshalled) = this {
+            marshalled.packet = Some(packet);
         }
-        result
     }
 }
 
-impl<'a, O: Op, F: Fill> Args<'a, O, F> {
-    #[inline(always)]
-    pub(super) fn new(view: View<'a, O>, fill: F) -> Self {
-        Self { view: Some(view), fill: Some(fill) }
-    }
+/// A call of any op that has not gone out yet, or what is left of one that has.
+pub(super) struct Outgoing<'o, 'a> {
+    pub(super) facts: &'static Facts,
+    /// The arguments, while they are as the caller gave them.
+    fresh: Option<&'o mut dyn Arguments<'a>>,
+    pub(super) marshalled: &'o mut Option<Marshalled<'a>>,
+}
 
-    /// Whether the handler's region may be idle on this thread, and could take the arguments as they are.
-    #[inline(always)]
-    pub(super) fn is_near(endpoint: &Endpoint) -> bool {
-        !F::FILLS && O::Args::DIRECT && endpoint.is_near(O::KIND == Kind::Request)
-    }
-
-    /// The way for a direct call, given that it [`is_near`](Self::is_near), if there may be one.
+impl<'a> Outgoing<'_, 'a> {
     #[inline]
-    pub(super) fn direct_way<'e>(&self, endpoint: &'e Endpoint) -> Option<Way<'e, O>> {
-        Way::find(endpoint, &self.size().ok()?)
-    }
-}
-
-impl<'a, O: Op, F: Fill> Outgoing<'a, O, F> {
-    /// The arguments, if they are still as the caller gave them.
-    #[inline(always)]
-    pub(super) fn fresh(&mut self) -> Option<&mut Args<'a, O, F>> {
-        if let Self::Fresh(args @ Args { view: Some(_), .. }) = self { Some(args) } else { None }
+    pub(super) fn is_fresh(&self) -> bool {
+        self.fresh.is_some()
     }
 
+    #[inline]
     pub(super) fn is_spent(&self) -> bool {
-        !matches!(self, Self::Fresh(Args { view: Some(_), .. }) | Self::Marshalled(Marshalled { packet: Some(_), .. }))
+        !self.is_fresh() && self.packet().is_none()
     }
 
-    /// Gives the arguments back, unless they have been sent.
-    pub(super) fn take_args(&mut self) -> Option<View<'a, O>> {
-        match std::mem::replace(self, Self::Spent) {
-            Self::Fresh(args) => args.view,
-            Self::Marshalled(Marshalled { packet, mut borrows }) => {
-                O::Args::restore(decode::<O>(packet?.frame()).ok()?, &mut borrows)
-            }
-            Self::Spent => None,
+    #[inline]
+    fn packet(&self) -> Option<&Packet> {
+        self.marshalled.as_ref()?.packet.as_ref()
+    }
+
+    /// The way for a direct call, if there may be one.
+    #[inline]
+    pub(super) fn direct_way<'e>(&self, endpoint: &'e Endpoint) -> Option<Way<'e>> {
+        let args = self.fresh.as_ref().filter(|_| self.facts.is_near(endpoint))?;
+        Way::find(endpoint, self.facts.header.vec_idx, &args.measure().ok()?)
+    }
+
+    /// Tries a direct call. With no `tag`, its answer is given back.
+    #[inline]
+    pub(super) fn enter(&mut self, way: &Way<'_>, tag: Option<u32>) -> Entered {
+        let entered = self.fresh.as_mut().map_or(Entered::No, |args| args.enter(way, tag));
+        if let Entered::Yes(_) = entered {
+            self.fresh = None;
         }
+        entered
+    }
+
+    /// Has `write` make a packet of the arguments, and remembers what they borrowed.
+    fn marshal<E>(&mut self, write: impl FnOnce(&mut Self) -> Result<Packet, E>) -> Result<Packet, E> {
+        let mut borrows = Borrows::default();
+        if let Some(args) = &self.fresh {
+            args.note_borrows(&mut borrows);
+        }
+        let packet = write(self)?;
+        *self.marshalled = Some(Marshalled { packet: None, borrows });
+        Ok(packet)
     }
 }
 
-/// Whether a layout may have an element of this `code`. An operand that looks like one only costs speed.
-pub(super) const fn may_contain(layout: &LayoutBuf, code: Code) -> bool {
-    let bytes = layout.layout().as_bytes();
-    let mut at = 0;
-    while at < bytes.len() && bytes[at] != code as u8 {
-        at += 1;
-    }
-    at < bytes.len()
-}
-
-impl<O: Op, F: Fill> Payload for Args<'_, O, F> {
-    #[inline(always)]
+impl Payload for Outgoing<'_, '_> {
+    #[inline]
     fn size(&self) -> Result<Size, FrameError> {
-        let mut size = Size::fixed(const { O::Args::LAYOUT.frame_size() });
-        if let Some(view) = &self.view {
-            O::Args::measure(view, &mut size)?;
+        match &self.fresh {
+            Some(args) => args.measure(),
+            None => self.packet().ok_or(FrameError::Truncated)?.size(),
         }
-        if let (true, Some(fill)) = (F::FILLS, &self.fill) {
-            size.extend(fill.bytes())?;
-        }
-        Ok(size)
     }
 
     #[inline]
     fn may_carry_ends(&self) -> bool {
-        const { may_contain(&O::Args::LAYOUT, Code::Channel) }
+        self.facts.may_carry_ends
     }
 
     #[inline]
     fn may_leave_gaps(&self) -> bool {
-        F::FILLS
+        self.facts.fills
     }
 
-    #[inline(always)]
+    #[inline]
     fn write(&mut self, header: Header, body: &mut [u8], handles: &mut dyn Any) -> Result<(), FrameError> {
-        let mut writer = Writer::new(body, header, const { O::Args::LAYOUT.frame_size() }, handles)?;
-        let view = self.view.take().ok_or(FrameError::Truncated)?;
-        O::Args::put(view, &mut writer, &mut Cursor::after_header(Abi::HOST))?;
-        if F::FILLS
-            && let Some(fill) = self.fill.take()
-        {
-            let object = writer.extend(fill.bytes())?;
-            fill.fill(object);
-        }
-        writer.finish()
-    }
-}
-
-impl<O: Op, F: Fill> Payload for Outgoing<'_, O, F> {
-    fn size(&self) -> Result<Size, FrameError> {
-        match self {
-            Self::Fresh(args) => args.size(),
-            Self::Marshalled(Marshalled { packet: Some(packet), .. }) => packet.size(),
-            Self::Marshalled(_) | Self::Spent => Err(FrameError::Truncated),
-        }
-    }
-
-    fn may_carry_ends(&self) -> bool {
-        const { may_contain(&O::Args::LAYOUT, Code::Channel) }
-    }
-
-    fn may_leave_gaps(&self) -> bool {
-        F::FILLS
-    }
-
-    fn write(&mut self, header: Header, body: &mut [u8], handles: &mut dyn Any) -> Result<(), FrameError> {
-        if let Self::Fresh(args) = self {
-            return args.write(header, body, handles);
+        if let Some(args) = self.fresh.take() {
+            return args.put(header, body, handles);
         }
         let mut packet = self.pack(header, 0)?;
         packet.set_tag(header.tag);
@@ -229,20 +304,23 @@ impl<O: Op, F: Fill> Payload for Outgoing<'_, O, F> {
     }
 
     fn pack(&mut self, header: Header, len: usize) -> Result<Packet, FrameError> {
-        let mut borrows = Borrows::default();
-        match self {
-            Self::Fresh(Args { view: Some(view), .. }) => O::Args::note_borrows(view, &mut borrows),
-            Self::Marshalled(marshalled) => return marshalled.packet.take().ok_or(FrameError::Truncated),
-            Self::Fresh(_) | Self::Spent => return Err(FrameError::Truncated),
+        if self.is_fresh() {
+            return self.marshal(|call| Packet::marshal(header, len, call));
         }
-        let packet = Packet::marshal(header, len, self);
-        *self = Self::Marshalled(Marshalled { packet: None, borrows });
-        packet
+        self.marshalled.as_mut().and_then(|marshalled| marshalled.packet.take()).ok_or(FrameError::Truncated)
     }
 
     fn unpack(&mut self, packet: Packet) {
-        if let Self::Marshalled(marshalled) = self {
-            marshalled.packet = Some(packet);
-        }
+        Marshalled::unpack(self.marshalled, packet);
+    }
+
+    fn go_out_of_line(&mut self, header: Header, len: usize) -> Result<(), Error> {
+        let envelope = if self.is_fresh() {
+            self.marshal(|call| Packet::envelope(header, len, call))?
+        } else {
+            Packet::envelope(header, len, self)?
+        };
+        self.unpack(envelope);
+        Ok(())
     }
 }

@@ -6,9 +6,9 @@ use std::pin::Pin;
 use std::task::{Context, Poll, Waker, ready};
 use std::time::Duration;
 
-use udi_core::frame::Kind;
+use udi_core::frame::{Keep, Kind};
 
-use super::ops::OpsVector;
+use super::ops::{OpsVector, misfit};
 use super::outgoing::SPENT;
 use crate::endpoint::{Channel, Detach, Direct, Inside, Nesting, Parcel, RequestId};
 use crate::error::Error;
@@ -34,12 +34,18 @@ fn deliver<V: OpsVector, R>(
 ) -> Result<Option<R>, Error> {
     let frame = parcel.frame();
     let header = frame.header;
+    let endpoint = channel.endpoint();
+    let keep = Keep::default();
     let call = match V::RECEIVERS.get(usize::from(header.vec_idx)) {
         _ if header.kind == Kind::Abort => Ok(V::aborted(RequestId { channel: channel.id(), tag: header.tag })),
-        Some(Some(receive)) => receive(frame, channel).map(Some),
-        _ => channel.endpoint().unknown_op(header).map(|()| None),
+        Some(Some(row)) => match misfit(header, row.header) {
+            None => (row.receive)(frame.bytes, frame.handles, &keep, channel).map(Some),
+            Some(error) => Err(error),
+        },
+        _ => endpoint.unknown_op(header).map(|()| None),
     };
-    let call = call.map_err(|error| channel.endpoint().fail(error.into()))?;
+    let call = call.or_else(|error| endpoint.unreadable_call(header, error, &keep).map(|()| None));
+    let call = call.map_err(|error| endpoint.fail(error.into()))?;
     let _nesting = Nesting::enter(Inside::Closure, Direct::None);
     Ok(call.map(handler))
 }
@@ -92,7 +98,8 @@ impl Awaiting {
 ///
 /// # Errors
 /// Once the channel has ended and every earlier call is delivered, the cause. A malformed call
-/// gives [`Error::Frame`] and closes the channel.
+/// gives [`Error::Frame`] and closes the channel. One that fails alone, as for a variant that this
+/// side lacks, is passed over; see [`Channel::take_failure`].
 ///
 /// # Cancel safety
 /// A call is taken only in the poll that runs the handler, so dropping this loses none.

@@ -3,9 +3,10 @@
 use std::mem::ManuallyDrop;
 
 use udi_core::frame::Kind;
+use udi_core::wire::Wire;
 
-use super::ops::{Op, View};
-use super::outgoing::{Args, NoFill, Outgoing};
+use super::ops::Op;
+use super::outgoing::{Args, Facts, NoFill, Outgoing};
 use crate::endpoint::{Channel, Endpoint, Packet, RequestId};
 use crate::protocol::Refusal;
 
@@ -18,29 +19,39 @@ pub struct Responder {
     tag: u32,
 }
 
-/// Sends the answer `O` to the request `tag`.
-#[inline(always)]
-pub(crate) fn answer<O: Op>(endpoint: &Endpoint, tag: u32, args: View<'_, O>) {
-    let mut answer = Args::<O, _>::new(args, NoFill);
-    if !endpoint.reply_fast(O::header(tag), &mut answer) {
-        endpoint.reply(O::header(tag), &mut Outgoing::Fresh(answer));
-    }
+/// Where the answer to a request goes.
+pub struct AnswerTo<'a> {
+    pub(crate) endpoint: &'a Endpoint,
+    pub(crate) tag: u32,
+    /// For a direct call that has no tag, the place from which its future gets the answer.
+    pub(crate) kept: Option<&'a mut Option<Packet>>,
 }
 
-/// Marshals the answer `O` to a direct call.
-#[inline(always)]
-pub(crate) fn pack_answer<O: Op>(endpoint: &Endpoint, args: View<'_, O>) -> Option<Packet> {
-    let mut answer = Args::<O, _>::new(args, NoFill);
-    let packet = match endpoint.plain_len(&answer) {
-        Some(len) => Packet::marshal(O::header(0), len, &mut answer).ok(),
-        None => endpoint.pack_checked(O::header(0), &mut Outgoing::Fresh(answer)),
-    };
-    endpoint.finish_direct_answer(packet)
+impl AnswerTo<'_> {
+    /// Answers with `O`, whose arguments are given as `W`: its own, or others of the same layout.
+    #[inline]
+    pub fn send<O: Op, W: Wire + 'static>(self, args: W::View<'_>) {
+        self.send_args::<W>(const { &Facts::of::<O, NoFill>() }, args);
+    }
+
+    #[inline(never)]
+    fn send_args<W: Wire + 'static>(self, facts: &'static Facts, args: W::View<'_>) {
+        self.send_erased(&mut Args::<W, _>::new(args, NoFill).erase(facts, &mut None));
+    }
+
+    fn send_erased(self, answer: &mut Outgoing<'_, '_>) {
+        let header = answer.facts.tagged(self.tag);
+        match self.kept {
+            Some(kept) => *kept = self.endpoint.pack_direct_answer(header, answer),
+            None if self.endpoint.reply_fast(header, answer) => {}
+            None => self.endpoint.reply(header, answer),
+        }
+    }
 }
 
 impl Responder {
     /// Takes on the request `tag`, if it is given its channel.
-    #[inline(always)]
+    #[cfg_attr(not(debug_assertions), inline(always))]
     pub fn new(channel: Option<&Channel>, tag: u32) -> Self {
         Self { channel: ManuallyDrop::new(channel.cloned()), tag }
     }
@@ -55,11 +66,15 @@ impl Responder {
         self.channel.as_ref().expect("a handler's responder has its channel")
     }
 
-    /// Answers with `O`.
-    #[inline(always)]
-    pub fn send<O: Op>(mut self, args: View<'_, O>) {
+    /// As [`AnswerTo::send`].
+    #[inline]
+    pub fn send<O: Op, W: Wire + 'static>(self, args: W::View<'_>) {
+        self.send_args::<W>(const { &Facts::of::<O, NoFill>() }, args);
+    }
+
+    fn send_args<W: Wire + 'static>(mut self, facts: &'static Facts, args: W::View<'_>) {
         if let Some(channel) = self.channel.take() {
-            answer::<O>(channel.endpoint(), self.tag, args);
+            AnswerTo { endpoint: channel.endpoint(), tag: self.tag, kept: None }.send_args::<W>(facts, args);
         }
     }
 
@@ -73,7 +88,7 @@ impl Responder {
 
 /// It is all inline, so that nothing is left of a responder that is known to have no channel.
 impl Drop for Responder {
-    #[inline(always)]
+    #[cfg_attr(not(debug_assertions), inline(always))]
     fn drop(&mut self) {
         if let Some(channel) = self.channel.take() {
             leave_unanswered(channel, self.tag);

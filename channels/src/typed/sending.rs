@@ -1,12 +1,14 @@
 //! A one-way call.
 
 use std::fmt;
+use std::mem::ManuallyDrop;
 use std::pin::Pin;
 use std::task::{Context, Poll, Waker, ready};
 use std::time::Duration;
 
-use super::ops::{Received, View};
-use super::outgoing::{Args, DEADLOCK, Fill, Marshalled, NoFill, Outgoing, SPENT, Spread};
+use super::direct::Entered;
+use super::ops::{Received, View, is_streamed};
+use super::outgoing::{Args, DEADLOCK, Facts, Fill, Marshalled, NoFill, Outgoing, SPENT};
 use crate::endpoint::{Channel, Departure, Endpoint, EndpointRef, IfFull, Packet, Payload, may_have_stood_aside};
 use crate::error::Error;
 use crate::protocol::Accepted;
@@ -32,17 +34,28 @@ use crate::runtime::spin::Waiter;
 #[must_use = "nothing is sent until this is awaited, or `wait`, `try_send` or `post` is called"]
 pub struct Sending<'a, O: Received, F = NoFill> {
     endpoint: &'a Endpoint,
-    call: Spread<'a, O, F>,
+    args: Args<'a, O::Args, F>,
+    /// `Drop` sees to it. Drop code that is not inlined would put the whole call in memory.
+    marshalled: ManuallyDrop<Option<Marshalled<'a>>>,
     /// Its tag while it waits in the endpoint's queue.
     queued: Option<u32>,
     charge: Charge,
 }
 
 impl<'a, O: Received, F: Fill> Sending<'a, O, F> {
+    const FACTS: &'static Facts = &Facts::of::<O, F>();
+
     #[doc(hidden)]
-    #[inline(always)]
+    #[cfg_attr(not(debug_assertions), inline(always))]
     pub fn new(channel: &'a Channel, args: View<'a, O>, fill: F) -> Self {
-        Self { endpoint: channel.endpoint(), call: Spread::new(args, fill), queued: None, charge: Charge::Due }
+        let marshalled = ManuallyDrop::new(None);
+        Self {
+            endpoint: channel.endpoint(),
+            args: Args::new(args, fill),
+            marshalled,
+            queued: None,
+            charge: Charge::Due,
+        }
     }
 
     /// Sends the call if there is room now, and no earlier call waits for it.
@@ -50,7 +63,7 @@ impl<'a, O: Received, F: Fill> Sending<'a, O, F> {
     /// # Errors
     /// [`Error::Full`] otherwise; the call can be tried again. While another thread is in a `_with`
     /// closure on this end, there is room for [`max_in_flight`](crate::Config::max_in_flight) calls.
-    #[inline(always)]
+    #[cfg_attr(not(debug_assertions), inline(always))]
     pub fn try_send(&mut self) -> Result<(), Error> {
         self.send_now(IfFull::Refuse)
     }
@@ -69,7 +82,7 @@ impl<'a, O: Received, F: Fill> Sending<'a, O, F> {
     ///
     /// # Errors
     /// See [`Sending`].
-    #[inline(always)]
+    #[cfg_attr(not(debug_assertions), inline(always))]
     pub fn wait(&mut self) -> Result<(), Error> {
         self.block(None)
     }
@@ -84,100 +97,116 @@ impl<'a, O: Received, F: Fill> Sending<'a, O, F> {
 
     /// The control block and arguments, unless they have been sent.
     pub fn into_args(mut self) -> Option<View<'a, O>> {
-        let endpoint = self.endpoint;
-        let queued = self.queued.take();
-        self.call.aside(|call| {
-            if let Some(tag) = queued {
-                call.unpack(endpoint.withdraw(tag)?);
-            }
-            call.take_args()
-        })
+        if let Some(tag) = self.queued.take() {
+            Marshalled::unpack(&mut self.marshalled, self.endpoint.withdraw(tag)?);
+        }
+        self.args.recover(self.marshalled.take())
     }
 
-    #[inline(always)]
-    fn send_fast(&mut self) -> Option<Result<(), Error>> {
-        if self.call.args.view.is_none() || Args::<O, F>::is_near(self.endpoint) || may_have_stood_aside() {
+    /// The fast path, for the ops that have it inlined. Others get it in [`send_shared`].
+    #[cfg_attr(not(debug_assertions), inline(always))]
+    fn send_inline(&mut self) -> Option<Result<(), Error>> {
+        if const { !is_streamed::<O>() } {
             return None;
         }
-        self.endpoint.send_fast(O::header(0), &mut self.call.args)
+        if self.args.view.is_none() || Self::FACTS.is_near(self.endpoint) || may_have_stood_aside() {
+            return None;
+        }
+        self.endpoint.send_fast(O::HEADER, &mut self.args)
     }
 
-    #[inline(always)]
+    /// Runs shared code on the call. That is moved out and back, so that a call which takes only
+    /// the inlined path never has to be put in memory.
+    #[cfg_attr(not(debug_assertions), inline(always))]
+    fn erased<R>(&mut self, shared: impl FnOnce(&Endpoint, &mut Outgoing<'_, 'a>, &mut Option<u32>) -> R) -> R {
+        if const { is_streamed::<O>() } {
+            std::hint::cold_path();
+        }
+        let mut args = self.args.take();
+        let mut marshalled = self.marshalled.take();
+        let mut queued = self.queued.take();
+        let output = shared(self.endpoint, &mut args.erase(Self::FACTS, &mut marshalled), &mut queued);
+        self.args = args;
+        self.marshalled = ManuallyDrop::new(marshalled);
+        self.queued = queued;
+        output
+    }
+
+    #[cfg_attr(not(debug_assertions), inline(always))]
     fn send_now(&mut self, if_full: IfFull) -> Result<(), Error> {
-        if let Some(sent) = self.send_fast() {
-            return sent;
+        match self.send_inline() {
+            Some(sent) => sent,
+            None => self.erased(|endpoint, call, queued| send_now(endpoint, call, queued.take(), if_full)),
         }
-        let endpoint = self.endpoint;
-        let queued = self.queued.take();
-        self.call.aside(|call| {
-            if let Some(tag) = queued {
-                let Some(packet) = endpoint.withdraw(tag) else { return Ok(()) };
-                call.unpack(packet);
-            }
-            send_slow(endpoint, call, if_full).map(drop)
-        })
     }
 
-    #[inline(always)]
+    #[cfg_attr(not(debug_assertions), inline(always))]
     fn block(&mut self, limit: Option<Duration>) -> Result<(), Error> {
-        if let Some(sent) = self.send_fast() {
-            return sent;
+        match self.send_inline() {
+            Some(sent) => sent,
+            None => self.erased(|endpoint, call, queued| block(endpoint, call, queued.take(), limit)),
         }
-        let endpoint = self.endpoint;
-        let queued = self.queued.take();
-        self.call.aside(|call| block(endpoint, call, queued, limit))
     }
 
     /// Sends the call, or leaves it in the queue with nothing borrowed.
     pub(super) fn send_or_leave_queued(mut self) -> Result<Option<Queued>, Error> {
-        if let Some(sent) = self.send_fast() {
-            return sent.map(|()| None);
-        }
-        let tag = match self.queued.take() {
-            None => self.call.aside(|call| send_slow(self.endpoint, call, IfFull::Wait(Waiter::Task)))?,
-            queued => queued,
-        };
+        let tag = self.erased(|endpoint, call, queued| match queued.take() {
+            None => send_shared(endpoint, call, IfFull::Wait(Waiter::Task)),
+            queued => Ok(queued),
+        })?;
         Ok(tag.map(|tag| Queued { endpoint: self.endpoint.to_ref(), tag: Some(tag) }))
     }
 
-    #[inline(always)]
+    #[cfg_attr(not(debug_assertions), inline(always))]
     fn poll_send(&mut self, waker: &Waker) -> Poll<Result<(), Error>> {
         let leave = self.charge.pay_one_way(waker);
         if leave == Leave::GoOn
-            && let Some(sent) = self.send_fast()
+            && let Some(sent) = self.send_inline()
         {
             return Poll::Ready(sent);
         }
-        let Self { endpoint, call, queued, .. } = self;
-        call.aside(|call| poll_slow(endpoint, call, queued, waker, leave))
+        self.erased(|endpoint, call, queued| poll_shared(endpoint, call, queued, waker, leave))
     }
 }
 
-#[inline(never)]
-fn poll_slow<O: Received, F: Fill>(
+fn send_now(
     endpoint: &Endpoint,
-    call: &mut Outgoing<'_, O, F>,
+    call: &mut Outgoing<'_, '_>,
+    queued: Option<u32>,
+    if_full: IfFull,
+) -> Result<(), Error> {
+    if let Some(tag) = queued {
+        let Some(packet) = endpoint.withdraw(tag) else { return Ok(()) };
+        call.unpack(packet);
+    }
+    send_shared(endpoint, call, if_full).map(drop)
+}
+
+fn poll_shared(
+    endpoint: &Endpoint,
+    call: &mut Outgoing<'_, '_>,
     queued: &mut Option<u32>,
     waker: &Waker,
     leave: Leave,
 ) -> Poll<Result<(), Error>> {
+    let facts = call.facts;
     if queued.is_none() {
         if leave != Leave::GoOn && !call.is_spent() {
             endpoint.line_up_aside();
             *queued = Some(match leave {
-                Leave::StandAside => endpoint.stand_aside(O::header(0), call, waker)?,
-                _ => endpoint.line_up(O::header(0), call)?,
+                Leave::StandAside => endpoint.stand_aside(facts.header, call, waker)?,
+                _ => endpoint.line_up(facts.header, call)?,
             });
             waker.wake_by_ref();
             return Poll::Pending;
         }
-        *queued = send_slow(endpoint, call, IfFull::Wait(Waiter::Task))?;
+        *queued = send_shared(endpoint, call, IfFull::Wait(Waiter::Task))?;
     }
-    let could_go_direct = queued.is_some() && Args::<O, F>::is_near(endpoint) && endpoint.is_ring_drained();
+    let could_go_direct = queued.is_some() && facts.is_near(endpoint) && endpoint.is_ring_drained();
     ready!(poll_queued(Waiter::Task, endpoint, queued, waker, &mut |packet| call.unpack(packet)))?;
     if could_go_direct {
         // While this call is in the ring no later one can go direct, and a busy sender would keep it so.
-        endpoint.handle_own_call(O::VEC_IDX);
+        endpoint.handle_own_call(facts.header.vec_idx);
     }
     Poll::Ready(Ok(()))
 }
@@ -203,37 +232,33 @@ impl Drop for Queued {
 }
 
 /// Gives the call's tag if it has to wait in the queue.
-#[inline(never)]
-fn send_slow<O: Received, F: Fill>(
-    endpoint: &Endpoint,
-    call: &mut Outgoing<'_, O, F>,
-    if_full: IfFull,
-) -> Result<Option<u32>, Error> {
+fn send_shared(endpoint: &Endpoint, call: &mut Outgoing<'_, '_>, if_full: IfFull) -> Result<Option<u32>, Error> {
     if call.is_spent() {
         return Err(SPENT);
     }
     endpoint.line_up_aside();
-    if Args::<O, F>::is_near(endpoint)
-        && let Some(args) = call.fresh()
-        && let Some(way) = args.direct_way(endpoint)
+    if let Some(way) = call.direct_way(endpoint)
+        && let Entered::Yes(_) = call.enter(&way, Some(0))
     {
-        way.call(&mut args.view, Some(0));
-        if args.view.is_none() {
-            return Ok(None);
-        }
+        return Ok(None);
     }
-    endpoint.send_work(O::header(0), call, Accepted::Post, if_full)
+    let header = call.facts.header;
+    if call.is_fresh()
+        && let Some(sent) = endpoint.send_fast(header, call)
+    {
+        return sent.map(|()| None);
+    }
+    endpoint.send_work(header, call, Accepted::Post, if_full)
 }
 
-#[inline(never)]
-fn block<O: Received, F: Fill>(
+fn block(
     endpoint: &Endpoint,
-    call: &mut Outgoing<'_, O, F>,
+    call: &mut Outgoing<'_, '_>,
     mut queued: Option<u32>,
     limit: Option<Duration>,
 ) -> Result<(), Error> {
     if queued.is_none() {
-        queued = send_slow(endpoint, call, IfFull::Wait(Waiter::Thread))?;
+        queued = send_shared(endpoint, call, IfFull::Wait(Waiter::Thread))?;
     }
     queued.map_or(Ok(()), |tag| block_queued(endpoint, tag, limit, &mut |packet| call.unpack(packet)))
 }
@@ -301,7 +326,7 @@ fn send_invited(endpoint: &Endpoint, mut packet: Packet, give_back: &mut dyn FnM
 impl<O: Received, F: Fill> Future for Sending<'_, O, F> {
     type Output = Result<(), Error>;
 
-    #[inline(always)]
+    #[cfg_attr(not(debug_assertions), inline(always))]
     fn poll(self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<Self::Output> {
         self.get_mut().poll_send(cx.waker())
     }
@@ -310,11 +335,11 @@ impl<O: Received, F: Fill> Future for Sending<'_, O, F> {
 impl<O: Received, F> Unpin for Sending<'_, O, F> {}
 
 impl<O: Received, F> Drop for Sending<'_, O, F> {
-    #[inline(always)]
+    #[cfg_attr(not(debug_assertions), inline(always))]
     fn drop(&mut self) {
         // One test and one call are few enough to be inlined even where a panic unwinds.
-        if self.call.marshalled.is_some() {
-            cancel(self.endpoint, self.queued, self.call.marshalled.take());
+        if self.marshalled.is_some() {
+            cancel(self.endpoint, self.queued, self.marshalled.take());
         }
     }
 }
@@ -330,6 +355,6 @@ fn cancel(endpoint: &Endpoint, queued: Option<u32>, _marshalled: Option<Marshall
 
 impl<O: Received, F> fmt::Debug for Sending<'_, O, F> {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.debug_struct("Sending").field("vec_idx", &O::VEC_IDX).finish_non_exhaustive()
+        f.debug_struct("Sending").field("vec_idx", &O::HEADER.vec_idx).finish_non_exhaustive()
     }
 }

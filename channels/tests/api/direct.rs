@@ -38,7 +38,7 @@ fn the_handler_gets_the_callers_own_bytes() {
     assert_eq!(*log.lock().unwrap(), [(0, text.as_ptr().addr())]);
     let stats = client.channel().stats();
     assert_eq!((stats.sent, stats.direct, stats.sent_bytes), (1, 1, 0));
-    assert!(matches!(client.pass(&"x".repeat(1 << 20)).try_send(), Err(Error::TooLarge { .. })));
+    assert!(matches!(client.pass(&"x".repeat(65 << 20)).try_send(), Err(Error::TooLarge { .. })));
 }
 
 #[test]

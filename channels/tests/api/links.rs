@@ -166,7 +166,7 @@ fn each_limit_is_refused_with_its_cause() {
     for (records, cause) in [
         (record(0, Kind::OneWay, 4, u32::MAX as usize, &[]), "longer than the agreed capacity"),
         (record(0, Kind::OneWay, 4, 3, &[]), "shorter than its header"),
-        (record(0, Kind::OneWay, 4, 4096, &[]), "more than this channel's limit"),
+        (record(0, Kind::Spawn, 4, 4096, &[]), "more than this channel's limit"),
         (record(9, Kind::OneWay, 4, 64, &[]), "channel that is not open"),
         (touch(&[[2, u32::MAX, 0, 0]]), "more bytes of buffers than allowed"),
         (touch(&[[1, 600_000, 0, 0], [1, 600_000, 0, 0]]), "more bytes of buffers than allowed"),

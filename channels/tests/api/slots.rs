@@ -54,24 +54,25 @@ fn an_answer_can_be_read_in_its_slot() {
 }
 
 #[test]
-fn the_largest_call_fits_at_every_offset_and_one_byte_more_never_does() {
+fn the_largest_call_fits_at_every_offset_and_one_byte_more_goes_out_of_line() {
     let (client, mut server) = channel_with::<Blobs>(Config::new().capacity(1024)).unwrap();
     let largest = [7; 512 - OVERHEAD];
     for small_calls in 0..32 {
-        for bytes in std::iter::repeat_n(&[][..], small_calls).chain([&largest[..]]) {
+        for bytes in std::iter::repeat_n(&[][..], small_calls).chain([&largest[..], &[8; 513 - OVERHEAD]]) {
             client.blob(bytes).try_send().unwrap();
             server.recv(|call| assert_eq!(blob(call), bytes)).try_recv().unwrap().unwrap();
         }
     }
     while client.blob(&largest).try_send().is_ok() {}
-    assert!(matches!(client.blob(&[0; 513 - OVERHEAD]).wait(), Err(Error::TooLarge { size: 513, limit: 512 })));
+    let too_large = client.blob(&vec![0; (64 << 20) + 1 - OVERHEAD]).wait();
+    assert!(matches!(too_large, Err(Error::TooLarge { size: 0x400_0001, limit: 0x400_0000 })));
     assert!(matches!(client.blob_with(usize::MAX, |_| panic!()).wait(), Err(Error::Frame(_))));
 }
 
 #[test]
 fn an_answer_that_cannot_fit_fails_its_caller() {
     let (client, mut server) = channel::<Blobs>();
-    let mut call = client.fetch(1 << 20);
+    let mut call = client.fetch(64 << 20);
     server
         .recv(|call| {
             if let BlobsCall::Fetch { len, reply } = call {
@@ -80,7 +81,10 @@ fn an_answer_that_cannot_fit_fails_its_caller() {
         })
         .wait()
         .unwrap();
-    assert!(matches!(call.wait(), Err(Error::Undeliverable)));
+    for error in [call.wait().unwrap_err(), server.channel().take_failure().unwrap()] {
+        assert!(matches!(error, Error::TooLarge { size, limit: 0x400_0000 } if size == (64 << 20) + OVERHEAD));
+    }
+    assert!(server.channel().take_failure().is_none());
 }
 
 #[test]

@@ -11,11 +11,6 @@ pub trait Mutable {
 }
 
 #[metalanguage]
-pub trait HalfResult {
-    fn open() -> std::io::Result<u8>;
-}
-
-#[metalanguage]
 pub trait Unanswered {
     #[op(abortable)]
     fn ping();
@@ -61,7 +56,30 @@ mod no_initiator {
 }
 
 #[derive(Wire)]
-struct Generic<T>(T);
+struct Tree {
+    children: Vec<Tree>,
+}
+
+#[derive(Wire)]
+struct NotGrowable {
+    #[udi(added)]
+    later: u8,
+}
+
+#[derive(Wire)]
+#[udi(growable)]
+enum Unmarked {
+    First,
+    #[udi(added)]
+    Second,
+    Third,
+}
+
+#[derive(Wire)]
+struct Misspelt {
+    #[udi(rename = "old")]
+    new: u8,
+}
 
 #[derive(Wire)]
 struct Forever {

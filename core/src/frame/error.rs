@@ -37,7 +37,7 @@ pub enum FrameError {
     OutOfRange { at: u32 },
     #[error("the archive at byte {at} is malformed or nested too deeply")]
     BadArchive { at: u32 },
-    #[error("an rkyv value could not be serialised")]
+    #[error("an rkyv or serde value could not be serialised")]
     Unserialisable,
     #[error("bad layout of a driver-typed object: {0}")]
     BadDriverLayout(LayoutFault),
@@ -57,4 +57,25 @@ pub enum FrameError {
     WrongValue { at: u32 },
     #[error("the layout has {expected} elements, and {found} values were given")]
     WrongCount { expected: u32, found: u32 },
+    #[error("a serde value nests more than {limit} deep")]
+    TooDeep { limit: u32 },
+    #[error("the receiver's {name} has no variant number {index}")]
+    UnknownVariant { name: &'static str, index: u8 },
+    #[error("the sender has added something else where the receiver has `{name}`")]
+    OtherAddition { name: &'static str },
+    #[error("the value is no valid {name}")]
+    Rejected { name: &'static str },
+    #[error("the call's lists would take more than 256 MiB and 16 times its length in memory")]
+    TooMuchMemory,
+}
+
+impl FrameError {
+    /// Whether an honest peer can cause it, by having other types. Only that call fails then.
+    #[doc(hidden)]
+    pub fn spares_the_channel(self) -> bool {
+        matches!(
+            self,
+            Self::UnknownVariant { .. } | Self::OtherAddition { .. } | Self::Rejected { .. } | Self::TooMuchMemory
+        )
+    }
 }

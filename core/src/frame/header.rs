@@ -122,6 +122,13 @@ impl Header {
         })
     }
 
+    /// The tag of a host frame whose header has been read.
+    #[doc(hidden)]
+    #[inline]
+    pub fn tag_of(frame: &[u8]) -> u32 {
+        frame.get(Self::tag_offset(Abi::HOST)..).and_then(<[u8]>::first_chunk).copied().map_or(0, u32::from_ne_bytes)
+    }
+
     /// The first eight bytes, which a ring stores last to commit the frame.
     #[doc(hidden)]
     #[inline(always)]

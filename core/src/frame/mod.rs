@@ -5,6 +5,8 @@
 
 mod error;
 mod header;
+#[allow(unsafe_code)]
+mod keep;
 mod reader;
 mod writer;
 
@@ -12,6 +14,7 @@ pub use error::FrameError;
 pub use header::{Header, Kind};
 #[doc(hidden)]
 pub use {
+    keep::Keep,
     reader::Reader,
     writer::{Size, Writer},
 };
@@ -22,7 +25,7 @@ pub const OBJECT_ALIGN: usize = 16;
 pub const MAX_HANDLES: usize = 255;
 /// The most control blocks in one chain.
 pub const MAX_CHAIN: usize = 255;
-/// The most bytes in a frame. A channel's ring sets a lower limit.
+/// The most bytes in a frame. A channel sets a lower limit.
 pub const MAX_LEN: usize = 1 << 29;
 
 /// Where the next object starts if the frame so far ends at `end`. Its length precedes it.

@@ -1,10 +1,16 @@
 //! Bounds-checked access to a frame.
 
-use core::any::Any;
+use alloc::vec::Vec;
+use core::any::{Any, type_name};
+use core::fmt::Display;
 
-use super::{FrameError, OBJECT_ALIGN};
+use super::{FrameError, Keep, OBJECT_ALIGN};
 use crate::Abi;
 use crate::layout::{Code, Cursor};
+
+/// A null pointer can stand for a large `None`, so a short frame can ask for a long list. These bound that.
+const FREE_MEMORY: usize = 256 << 20;
+const MEMORY_PER_BYTE: usize = 16;
 
 /// Reads a frame that nobody changes meanwhile.
 pub struct Reader<'a> {
@@ -13,13 +19,57 @@ pub struct Reader<'a> {
     /// The end of the last object met. The next one must lie beyond it.
     end: usize,
     handles: Option<&'a mut dyn Any>,
+    /// The free end of the list of what references point to.
+    keep: Option<&'a Keep>,
+    /// The bytes of the lists that have been made.
+    memory: usize,
 }
 
 impl<'a> Reader<'a> {
     /// Starts on a frame whose fixed part has `fixed` bytes.
     #[inline(always)]
     pub fn new(frame: &'a [u8], abi: Abi, fixed: usize, handles: Option<&'a mut dyn Any>) -> Result<Self, FrameError> {
-        if frame.len() < fixed { Err(FrameError::Truncated) } else { Ok(Self { frame, abi, end: fixed, handles }) }
+        if frame.len() < fixed {
+            return Err(FrameError::Truncated);
+        }
+        Ok(Self { frame, abi, end: fixed, handles, keep: None, memory: 0 })
+    }
+
+    /// Gives it a place for values that are read as references, but do not lie in the frame.
+    #[inline(always)]
+    pub fn keeping(self, keep: &'a Keep) -> Self {
+        Self { keep: Some(keep), ..self }
+    }
+
+    /// Gives a reference to `value` that lasts as long as the frame's.
+    pub(crate) fn keep<T: Any>(&mut self, value: T) -> Result<&'a T, FrameError> {
+        // Only a reader that makes no typed values lacks the place.
+        let (kept, rest) = self.keep.ok_or(FrameError::Truncated)?.push(value);
+        self.keep = Some(rest);
+        Ok(kept)
+    }
+
+    /// The same for values that borrow the frame.
+    pub(crate) fn keep_views<T: Copy + 'a>(&mut self, views: Vec<T>) -> Result<&'a [T], FrameError> {
+        let (kept, rest) = self.keep.ok_or(FrameError::Truncated)?.push_copies(views);
+        self.keep = Some(rest);
+        Ok(kept)
+    }
+
+    /// The error for a value that is no `T`, for the reason `why`.
+    #[cold]
+    pub(crate) fn reject<T>(&mut self, why: &dyn Display) -> FrameError {
+        if let Some(keep) = self.keep {
+            keep.explain(why);
+        }
+        FrameError::Rejected { name: type_name::<T>() }
+    }
+
+    /// Counts a list of `len` items that is about to be made.
+    pub(crate) fn allow_list(&mut self, len: usize, item_size: usize) -> Result<(), FrameError> {
+        self.memory = self.memory.saturating_add(len.saturating_mul(item_size));
+        let limit = self.frame.len().saturating_mul(MEMORY_PER_BYTE).saturating_add(FREE_MEMORY);
+        if self.memory > limit.min(isize::MAX as usize) { Err(FrameError::TooMuchMemory) } else { Ok(()) }
     }
 
     /// `len` bytes at offset `at`.

@@ -89,6 +89,9 @@ codes! {
     Descriptor = 233,
     /// An array in place. A two-byte count, low byte first, and the item's layout follow.
     LongArray = 234,
+    /// A pointer to what later versions have added to a type. A layout of typed pointers follows,
+    /// which may be empty. The object may hold fewer or more of them.
+    Added = 235,
 }
 
 impl Code {
@@ -104,7 +107,7 @@ impl Code {
 
     /// Whether a layout follows the operands.
     pub(crate) const fn nests(self) -> bool {
-        self.is_array() || matches!(self, Self::InlineTyped | Self::MovableTyped | Self::Slice)
+        self.is_array() || matches!(self, Self::InlineTyped | Self::MovableTyped | Self::Slice | Self::Added)
     }
 
     pub(crate) const fn is_array(self) -> bool {

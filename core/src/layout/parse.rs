@@ -6,7 +6,7 @@ use crate::Abi;
 /// How deeply layouts may nest.
 pub const MAX_DEPTH: usize = 16;
 /// The most bytes in a layout descriptor, its last `END` included.
-pub const MAX_LEN: usize = 512;
+pub const MAX_LEN: usize = 4096;
 /// The most bytes in the struct that a layout describes.
 pub const MAX_SIZE: usize = 1 << 20;
 
@@ -68,6 +68,8 @@ pub enum LayoutFault {
     TooLarge,
     /// A chain pointer is nested, or is the second in its layout.
     MisplacedChain,
+    /// An element under [`Code::Added`] is not a typed pointer.
+    BadAddition,
 }
 
 impl LayoutFault {
@@ -79,9 +81,10 @@ impl LayoutFault {
             Self::ZeroCount => "an array needs at least one item",
             Self::EmptyNested => "a nested layout needs at least one element",
             Self::TooDeep => "it nests more than 16 deep",
-            Self::TooLong => "it is longer than 512 bytes",
+            Self::TooLong => "it is longer than 4096 bytes, or 512 for a driver-typed object",
             Self::TooLarge => "it describes more than 1 MiB",
             Self::MisplacedChain => "only one chain pointer is allowed, at the top level",
+            Self::BadAddition => "what is added to a type must be typed pointers (50)",
         }
     }
 }
@@ -126,7 +129,11 @@ const fn check(bytes: &[u8], mut at: usize, depth: usize) -> Result<(usize, Exte
                 Ok(nested) => nested,
                 Err(error) => return Err(error),
             };
-            if end == at + 1 {
+            if matches!(code, Code::Added) {
+                if !Layout(bytes.split_at(end).0.split_at(at).1).has_only(Code::InlineTyped) {
+                    return fail(at, LayoutFault::BadAddition);
+                }
+            } else if end == at + 1 {
                 return fail(at, LayoutFault::EmptyNested);
             }
             at = end;
@@ -197,6 +204,16 @@ impl<'a> Layout<'a> {
             self = rest;
             Some(element)
         })
+    }
+
+    const fn has_only(mut self, code: Code) -> bool {
+        while let Some((element, rest)) = self.split_first() {
+            if element.code as u8 != code as u8 {
+                return false;
+            }
+            self = rest;
+        }
+        true
     }
 
     /// Whether the layout holds only numbers and arrays of them.

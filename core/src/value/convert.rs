@@ -172,6 +172,17 @@ impl Converter<'_> {
         Ok(())
     }
 
+    /// Converts the additions that both the frame and the table have. The table's owner would ignore any others.
+    fn additions(&mut self, layout: Layout<'_>, at: At, start: usize, len: usize) -> Converted {
+        let stride = At(self.from.pointer_size(), self.to.pointer_size());
+        if !len.is_multiple_of(stride.0) {
+            return Err(FrameError::BadLength { at: start as u32 });
+        }
+        let list = At(start, self.append(Some(at.1), layout.extent(self.to).size)?);
+        let mut shared = layout.elements().take(len / stride.0).enumerate();
+        shared.try_for_each(|(index, pointer)| self.pointer(pointer, list.plus(stride, index)))
+    }
+
     fn object(&mut self, element: Element<'_>, at: At) -> Converted {
         let (start, bytes) = self.reader.object(&mut Cursor::at(at.0))?.unwrap_or_default();
         match element.code() {
@@ -185,6 +196,7 @@ impl Converter<'_> {
                 let new = self.append(Some(at.1), stride.1.saturating_mul(count))?;
                 self.items(element.nested(), At(start, new), count)
             }
+            Code::Added => self.additions(element.nested(), at, start, bytes.len()),
             Code::InlineDriverTyped => {
                 let layout = DriverTyped::check(self.reader.following()?, self.from, start, Some(bytes.len()))?;
                 let new = self.append(Some(at.1), layout.extent(self.to).size)?;

@@ -121,6 +121,15 @@ impl Decoder<'_> {
             }
             // Always a struct: a bare null inside could not be told from a null pointer.
             Code::InlineTyped | Code::MovableTyped => self.members(nested, &mut Cursor::at(start)).map(Value::Struct),
+            Code::Added if !bytes.len().is_multiple_of(self.abi.pointer_size()) => {
+                Err(FrameError::BadLength { at: start as u32 })
+            }
+            Code::Added => {
+                let pointers = nested.placed(Cursor::at(start), self.abi);
+                let end = start + bytes.len();
+                let addition = |(pointer, at)| if at < end { self.element(pointer, at) } else { Ok(Value::Null) };
+                pointers.map(addition).collect::<Decoded<_>>().map(Value::Struct)
+            }
             Code::InlineDriverTyped => {
                 let layout = DriverTyped::check(self.reader.following()?, self.abi, start, Some(bytes.len()))?;
                 let fields = self.members(layout, &mut Cursor::at(start))?;

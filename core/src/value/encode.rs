@@ -178,7 +178,7 @@ impl<'a> Encoder<'a> {
                 let start = self.object(Some(at), nested.extent(self.abi).repeat(items.len()).size)?;
                 self.items(nested, items, start)
             }
-            (Code::InlineTyped | Code::MovableTyped, Value::Struct(values)) => {
+            (Code::InlineTyped | Code::MovableTyped | Code::Added, Value::Struct(values)) => {
                 let start = self.object(Some(at), nested.extent(self.abi).size)?;
                 self.unchained(nested, values, &mut Cursor::at(start))
             }

@@ -43,7 +43,8 @@ pub enum Value {
     /// The items of an array or slice. For a chain pointer, the control blocks that follow, each a
     /// `Struct` with `Null` in its own chain pointer.
     List(Vec<Value>),
-    /// An item with several elements, or the target of a typed pointer.
+    /// An item with several elements, or the target of a typed pointer. For a type's additions, a
+    /// `Struct` for each that the table has, or `Null` where the sender lacks it.
     Struct(Vec<Value>),
     /// A driver-typed object.
     DriverTyped {

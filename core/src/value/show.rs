@@ -46,6 +46,12 @@ fn item(f: &mut Formatter<'_>, layout: Layout<'_>, value: &Value, labels: &[Labe
 fn one(f: &mut Formatter<'_>, element: Element<'_>, value: &Value, label: &Label) -> Result {
     let nested = element.nested();
     match value {
+        _ if label.is_secret => f.write_str("<secret>"),
+        Value::Struct(additions) if element.code() == Code::Added => added(f, nested, additions, label.nested()),
+        &Value::Unsigned(code) if matches!(label.names, Names::Meaning("char")) => match char::from_u32(code as u32) {
+            Some(letter) => write!(f, "{letter:?}"),
+            None => write!(f, "{code}"),
+        },
         &Value::Unsigned(bits) if element.code() == Code::Status => write!(f, "{}", Status::from_bits(bits as u32)),
         &Value::Unsigned(number) => named(f, number as u64, &label.names).unwrap_or_else(|| write!(f, "{number}")),
         &Value::Signed(number) => named(f, number as u64, &label.names).unwrap_or_else(|| write!(f, "{number}")),
@@ -62,26 +68,47 @@ fn one(f: &mut Formatter<'_>, element: Element<'_>, value: &Value, label: &Label
         },
         Value::List(rest) if element.code() == Code::Chain => write!(f, "{} more", rest.len()),
         Value::List(items) if element.code().is_array() && items.len() == 1 => {
-            item(f, nested, &items[0], &label.members)
+            item(f, nested, &items[0], label.nested())
         }
         Value::List(items) => {
             f.write_str("[")?;
             for (index, value) in items.iter().take(SHOWN).enumerate() {
                 f.write_str(if index == 0 { "" } else { ", " })?;
-                item(f, nested, value, &label.members)?;
+                item(f, nested, value, label.nested())?;
             }
             if items.len() > SHOWN { write!(f, "]… ({} items)", items.len()) } else { f.write_str("]") }
         }
-        Value::Struct(values) => members(f, nested.elements().zip(values), &label.members),
+        Value::Struct(values) => members(f, nested.elements().zip(values), label.nested()),
         Value::DriverTyped { layout, fields } => {
             members(f, Layout::parse(layout).unwrap_or(Layout::EMPTY).elements().zip(fields), &[])
         }
     }
 }
 
+/// Shows the additions that are there, without their checks. One whose check is not ours is another
+/// version's, and may be a secret of that.
+fn added(f: &mut Formatter<'_>, layout: Layout<'_>, additions: &[Value], labels: &[Label]) -> Result {
+    f.write_str("[")?;
+    let mut separator = "";
+    for (index, (pointer, addition)) in layout.elements().zip(additions).enumerate() {
+        let label = Label::at(labels, index);
+        let Value::Struct(values) = addition else { continue };
+        let Some((check, fields)) = values.split_first() else { continue };
+        f.write_str(core::mem::replace(&mut separator, ", "))?;
+        if let Names::Open(ours) = &Label::at(&label.members, 0).names
+            && !ours.iter().any(|(_, ours)| *check == Value::Unsigned((*ours).into()))
+        {
+            f.write_str("unknown")?;
+            continue;
+        }
+        members(f, pointer.nested().elements().skip(1).zip(fields), label.members.get(1..).unwrap_or_default())?;
+    }
+    f.write_str("]")
+}
+
 fn named(f: &mut Formatter<'_>, number: u64, names: &Names) -> Option<Result> {
     match names {
-        Names::Enum(names) | Names::Open(names) => {
+        Names::Enum(names) | Names::Growing(names, _) | Names::Open(names) => {
             names.iter().find(|(_, value)| *value == number).map(|(name, _)| f.write_str(name))
         }
         Names::Flags(names) if number != 0 => Some(flags(f, number, names)),

@@ -2,11 +2,12 @@
 
 use core::any::TypeId;
 use core::marker::PhantomData;
+use core::ops::Range;
 use core::ptr::NonNull;
 
 use smallvec::SmallVec;
 
-use super::Plain;
+use super::Wire;
 
 /// The slices that some arguments borrow for `'a`, in the order of their fields.
 ///
@@ -16,32 +17,49 @@ use super::Plain;
 pub struct Borrows<'a> {
     slices: SmallVec<[Slice; 2]>,
     taken: usize,
+    /// The addresses of the frame that the arguments are being read back from.
+    frame: Range<usize>,
     lifetime: PhantomData<fn(&'a ()) -> &'a ()>,
 }
 
-/// A `&'a [T]` whose `T` has been erased.
+/// A `&'a [T::View<'a>]` whose `T` has been erased.
 struct Slice {
     start: NonNull<()>,
     len: usize,
     item: fn() -> TypeId,
 }
 
-// SAFETY: it acts as a shared slice of a `Plain` type, which any thread may read (`Plain`, 3).
+// SAFETY: it acts as a shared slice of a type that is `Sync`.
 unsafe impl Send for Slice {}
 // SAFETY: as above.
 unsafe impl Sync for Slice {}
 
 impl<'a> Borrows<'a> {
     /// Remembers one more slice.
-    pub fn push<T: Plain>(&mut self, slice: &'a [T]) {
+    pub fn push<T: Wire + 'static>(&mut self, slice: &'a [T::View<'a>])
+    where
+        T::View<'a>: Sync,
+    {
         self.slices.push(Slice { start: NonNull::from(slice).cast(), len: slice.len(), item: TypeId::of::<T> });
     }
 
+    /// Notes the frame that the arguments are being read back from.
+    pub fn set_frame(&mut self, frame: &[u8]) {
+        self.frame = frame.as_ptr().addr()..frame.as_ptr_range().end.addr();
+    }
+
+    /// Where in the frame of `other` the first slice lies, if it does. With no slice it is 0.
+    #[cfg(feature = "std")]
+    pub(super) fn offset_in_frame_of(&self, other: &Borrows<'_>) -> Option<usize> {
+        let Some(first) = self.slices.first() else { return Some(0) };
+        first.start.addr().get().checked_sub(other.frame.start).filter(|offset| *offset <= other.frame.len())
+    }
+
     /// The first slice that has not been taken yet, if it is one of `T`.
-    pub fn take<T: Plain>(&mut self) -> Option<&'a [T]> {
+    pub fn take<T: Wire + 'static>(&mut self) -> Option<&'a [T::View<'a>]> {
         let slice = self.slices.get(self.taken).filter(|slice| (slice.item)() == TypeId::of::<T>())?;
         self.taken += 1;
-        // SAFETY: `push` took these parts from a `&'a [T]`, and the type is invariant in `'a`.
+        // SAFETY: `push` took these parts from a `&'a [T::View<'a>]`, and the type is invariant in `'a`.
         Some(unsafe { core::slice::from_raw_parts(slice.start.cast().as_ptr(), slice.len) })
     }
 }

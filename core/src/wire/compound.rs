@@ -2,33 +2,54 @@
 
 use alloc::vec::Vec;
 
-use super::{Borrows, Label, Lend, Plain, Wire, plain};
+use super::{Borrows, InPlace, Label, Lend, Wire, list};
 use crate::frame::{FrameError, Reader, Size, Writer};
 use crate::layout::{Cursor, LayoutBuf};
 
-impl<T: Plain, const N: usize> Wire for [T; N] {
-    type View<'a> = Self;
-    type Owned = Self;
+impl<T: Wire, const N: usize> Wire for [T; N] {
+    type View<'a> = [T::View<'a>; N];
+    type Owned = [T::Owned; N];
     const LAYOUT: LayoutBuf = LayoutBuf::array(N, &T::LAYOUT);
+    const DIRECT: bool = T::DIRECT;
+    const IN_PLACE: Option<InPlace<Self>> = InPlace::<T>::of_array();
 
     #[inline(always)]
-    fn own(view: Self) -> Self {
-        view
+    fn own(view: Self::View<'_>) -> Self::Owned {
+        match Self::IN_PLACE {
+            Some(in_place) => in_place.own(view),
+            None => view.map(T::own),
+        }
     }
 
-    fn restore<'a>(copy: Self::View<'_>, _borrows: &mut Borrows<'a>) -> Option<Self::View<'a>> {
-        Some(copy)
+    fn note_borrows<'a>(view: &Self::View<'a>, borrows: &mut Borrows<'a>) {
+        list::note_borrows::<T>(view, borrows);
+    }
+
+    fn restore<'a>(copy: Self::View<'_>, borrows: &mut Borrows<'a>) -> Option<Self::View<'a>> {
+        Vec::<T>::restore(copy.into(), borrows)?.try_into().ok()
     }
 
     #[inline(always)]
-    fn put(view: Self, writer: &mut Writer<'_>, cursor: &mut Cursor) -> Result<(), FrameError> {
+    fn measure(view: &Self::View<'_>, size: &mut Size) -> Result<(), FrameError> {
+        list::measure_each::<T>(view, size)
+    }
+
+    #[inline(always)]
+    fn put(view: Self::View<'_>, writer: &mut Writer<'_>, cursor: &mut Cursor) -> Result<(), FrameError> {
         let at = cursor.place(const { Self::LAYOUT.extent() });
-        writer.bytes(at, size_of::<Self>()).map(|bytes| plain::store_all(&view, bytes))
+        match T::IN_PLACE {
+            Some(in_place) => writer.bytes(at, size_of::<Self>()).map(|bytes| in_place.store_all(&view, bytes)),
+            None => list::put_each::<T, _>(view, at, writer, T::put),
+        }
     }
 
     #[inline(always)]
-    fn get(reader: &mut Reader<'_>, cursor: &mut Cursor) -> Result<Self, FrameError> {
-        plain::read(reader.bytes(cursor.place(const { Self::LAYOUT.extent() }), size_of::<Self>())?)
+    fn get<'a>(reader: &mut Reader<'a>, cursor: &mut Cursor) -> Result<Self::View<'a>, FrameError> {
+        let at = cursor.place(const { Self::LAYOUT.extent() });
+        match Self::IN_PLACE {
+            Some(in_place) => in_place.read(reader.bytes(at, size_of::<Self>())?),
+            None => list::get_each::<T>(reader, at, N)?.try_into().map_err(|_| FrameError::Truncated),
+        }
     }
 
     fn label(name: &str, labels: &mut Vec<Label>) {
@@ -36,10 +57,10 @@ impl<T: Plain, const N: usize> Wire for [T; N] {
     }
 }
 
-impl<T: Plain, const N: usize> Lend for [T; N] {
+impl<T: Lend, const N: usize> Lend for [T; N] {
     #[inline(always)]
-    fn lend(owned: &Self) -> Self {
-        *owned
+    fn lend(owned: &Self::Owned) -> Self::View<'_> {
+        owned.each_ref().map(T::lend)
     }
 }
 
@@ -96,6 +117,11 @@ macro_rules! tuples {
         impl<$($item: Lend),*> Lend for ($($item,)*) {
             fn lend(owned: &Self::Owned) -> Self::View<'_> {
                 ($($item::lend(&owned.$index),)*)
+            }
+
+            fn put_lent(owned: &Self::Owned, writer: &mut Writer<'_>, cursor: &mut Cursor) -> Result<(), FrameError> {
+                $($item::put_lent(&owned.$index, writer, cursor)?;)*
+                Ok(())
             }
         }
 

@@ -5,7 +5,10 @@ use smallvec::SmallVec;
 use super::{Borrows, Lend, Plain, Wire, plain};
 use crate::Abi;
 use crate::frame::{FrameError, Reader, Size, Writer};
-use crate::layout::{Code, Cursor, Layout, LayoutBuf};
+use crate::layout::{Code, Cursor, Layout, LayoutBuf, LayoutFault};
+
+/// The most bytes in a layout that travels. A peer chooses it, and it is walked for each call.
+const MAX_LAYOUT_LEN: usize = 512;
 
 /// Any [`Plain`] value, or none, together with its layout. The layout travels too, so the value
 /// can be converted between ABIs.
@@ -55,6 +58,9 @@ impl DriverTyped {
 
     /// Checks the layout that came with the `len` bytes at offset `at`.
     pub(crate) fn check(layout: &[u8], abi: Abi, at: usize, len: Option<usize>) -> Result<Layout<'_>, FrameError> {
+        if layout.len() > MAX_LAYOUT_LEN {
+            return Err(FrameError::BadDriverLayout(LayoutFault::TooLong));
+        }
         let layout = Layout::parse(layout).map_err(|error| FrameError::BadDriverLayout(error.fault))?;
         if !layout.is_plain() {
             return Err(FrameError::DriverLayoutNotPlain);
@@ -69,7 +75,11 @@ impl DriverTyped {
 struct Members<T>(T);
 
 impl<T: Wire> Members<T> {
-    const BUF: &'static LayoutBuf = &T::LAYOUT.members();
+    const BUF: &'static LayoutBuf = &{
+        let members = T::LAYOUT.members();
+        assert!(members.descriptor_len() <= MAX_LAYOUT_LEN, "a driver-typed value's layout is longer than 512 bytes");
+        members
+    };
     const LAYOUT: Layout<'static> = Self::BUF.layout();
 }
 

@@ -2,52 +2,84 @@
 //!
 //! | Declared type | Layout | A plain handler gets | A future or async handler gets |
 //! |---|---|---|---|
-//! | integers, floats, `bool`, [`Status`](crate::Status) | the number | the value | the value |
+//! | integers, floats, `bool`, `char`, `NonZero`, [`Status`](crate::Status) | the number | the value | the value |
 //! | `[T; N]` | array | the value | the value |
-//! | `&[T]`, `&str` | pointer | a borrow of the slot | `Vec<T>`, `String` |
-//! | `Vec<T>`, `String` | pointer | a copy | a copy |
+//! | `&[T]`, `&str`, `&Path` | pointer | a borrow | `Vec<T>`, `String`, `PathBuf` |
+//! | `Vec<T>`, `String`, `PathBuf`, other collections | pointer | a copy | a copy |
+//! | `&T` | that of `T` | a borrow of a copy | `T` |
+//! | `Box<T>`, `Arc<T>` | that of `T` | a copy | a copy |
+//! | `Cow<'_, T>` | that of `&T` | `Cow::Borrowed` | `Cow::Owned` |
 //! | `Option<T>` | pointer, null for `None` | `Option` of the above | `Option` of the above |
-//! | tuples | their members in turn | a tuple | a tuple |
+//! | `Result<T, E>` | as an enum with fields | `Result` of the above | `Result` of the above |
+//! | tuples, `()` | their members in turn | a tuple | a tuple |
+//! | ranges, `Duration`, `SystemTime`, IP and socket addresses | a struct | the value | the value |
 //! | `#[derive(Wire)]` types | see the derive | the value | the value, or its `…Owned` twin |
 //!
-//! Items of arrays and borrowed slices must be [`Plain`]. [`repr`] gives a field one of UDI's
-//! other layouts.
+//! Text, paths and slices of [`Plain`] items are borrowed from the slot itself. A type of another crate's
+//! travels through a [`Mapping`], or with the feature `serde` in a `Serde`. The features `bytes` and
+//! `uuid` add `Bytes` and `Uuid`. [`repr`] gives a field one of UDI's other layouts.
 
 #[allow(unsafe_code)]
 mod borrows;
+#[cfg(feature = "serde")]
+mod cbor_depth;
 mod chain;
+mod collections;
 mod compound;
 mod driver_typed;
+mod growth;
 mod label;
-mod object;
+mod list;
+mod mapping;
+mod option;
+#[cfg(feature = "std")]
+mod path;
 #[allow(unsafe_code)]
 mod plain;
+mod pointers;
+mod references;
 pub mod repr;
 mod scalar;
+#[cfg(feature = "serde")]
+mod serde;
+mod standard;
+mod text;
+mod variants;
 
 use alloc::vec::Vec;
 
-#[doc(hidden)]
-pub use borrows::Borrows;
 pub use chain::Chain;
 pub use driver_typed::DriverTyped;
-#[doc(hidden)]
-pub use label::{Label, Names};
+pub use mapping::Mapping;
 pub use plain::Plain;
 #[doc(hidden)]
-pub use scalar::Bits;
+pub use {
+    borrows::Borrows,
+    growth::{Addition, Additions, Check},
+    label::{Field, Label, Names},
+    plain::{InPlace, NotPlain, Probe},
+    pointers::BorrowedCow,
+    references::{RefToView, SliceOfViews},
+    scalar::Bits,
+    variants::Variants,
+};
 
+#[cfg(feature = "serde")]
+pub use self::serde::Serde;
 use crate::frame::{FrameError, Reader, Size, Writer};
 use crate::layout::{Cursor, LayoutBuf};
 
 /// A type that can be a field or an argument. Derive it; the hidden items may change.
 #[diagnostic::on_unimplemented(
     message = "`{Self}` cannot be sent in a call",
-    note = "add `#[derive(Wire)]` to it, or send it as an rkyv `Archive<'_, {Self}>`"
+    label = "not `Wire`",
+    note = "if the type is yours, add `#[derive(Wire)]` to it",
+    note = "if not, wrap it in `wire::Serde` (feature `serde`), or write a `wire::Mapping` and add `#[udi(as = Via<YourMapping>)]`",
+    note = "`Bytes` and `Uuid` need the features `bytes` and `uuid`"
 )]
 pub trait Wire {
     /// What a sender passes and a plain handler gets. It may borrow the slot for `'a`.
-    type View<'a>;
+    type View<'a>: 'a;
     /// What is kept once the slot is gone.
     type Owned: 'static;
 
@@ -62,6 +94,12 @@ pub trait Wire {
     /// Whether a handler can take the sender's value as it is.
     #[doc(hidden)]
     const DIRECT: bool = true;
+    /// Set if the type is [`Plain`].
+    #[doc(hidden)]
+    const IN_PLACE: Option<InPlace<Self>> = None;
+    /// Whether it is a `Result`, under whatever name.
+    #[doc(hidden)]
+    const IS_RESULT: bool = false;
 
     /// Adds the objects and handles that `put` will add.
     #[doc(hidden)]
@@ -99,10 +137,27 @@ pub trait Wire {
     fn forget_contents(_view: &mut Self::View<'_>) {}
 }
 
+/// A [`Wire`] type that borrows nothing, so that it is sent, handled and kept as itself.
+#[diagnostic::on_unimplemented(message = "`{Self}` cannot be sent here", note = "use a `Wire` type that owns its data")]
+pub trait SelfContained: for<'a> Wire<View<'a> = Self, Owned = Self> + 'static {}
+
+impl<T: for<'a> Wire<View<'a> = T, Owned = T> + 'static> SelfContained for T {}
+
 /// A [`Wire`] type whose owned form can be sent again without giving it up.
+#[diagnostic::on_unimplemented(
+    message = "`{Self}` cannot be sent by reference",
+    note = "pass it by value: a channel end or a descriptor has to move, and a mapped or serde type has to be `Clone`"
+)]
 pub trait Lend: Wire {
     /// Borrows objects, and shares buffers.
     fn lend(owned: &Self::Owned) -> Self::View<'_>;
+
+    /// Writes what `lend` would give. A type whose `lend` copies does it without.
+    #[doc(hidden)]
+    #[inline]
+    fn put_lent(owned: &Self::Owned, writer: &mut Writer<'_>, cursor: &mut Cursor) -> Result<(), FrameError> {
+        Self::put(Self::lend(owned), writer, cursor)
+    }
 }
 
 /// A struct that heads a call. Declare one with `#[udi(control_block = NUMBER)]`.

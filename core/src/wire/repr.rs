@@ -1,12 +1,13 @@
 //! Other layouts for a field or argument, chosen with `#[udi(as = …)]`.
 //!
 //! They exist so that a declaration can match a C struct exactly while its Rust types stay
-//! idiomatic. None of them is ever constructed.
+//! idiomatic, or can hold a type of another crate's. None of them is ever constructed.
 
 use alloc::format;
 use alloc::vec::Vec;
 use core::marker::PhantomData;
 
+pub use super::mapping::Via;
 use super::{Borrows, Label, Lend, Plain, Wire};
 use crate::frame::{FrameError, Reader, Size, Writer};
 use crate::layout::{Code, Cursor, LayoutBuf};
@@ -105,11 +106,11 @@ impl<T: Plain> Wire for Movable<T> {
     }
 
     fn note_borrows<'a>(view: &Self::View<'a>, borrows: &mut Borrows<'a>) {
-        borrows.push(view);
+        borrows.push::<T>(view);
     }
 
     fn restore<'a>(_copy: Self::View<'_>, borrows: &mut Borrows<'a>) -> Option<Self::View<'a>> {
-        borrows.take()
+        borrows.take::<T>()
     }
 
     fn measure(view: &&[T], size: &mut Size) -> Result<(), FrameError> {
@@ -144,11 +145,11 @@ macro_rules! counted {
             }
 
             fn note_borrows<'a>(view: &Self::View<'a>, borrows: &mut Borrows<'a>) {
-                borrows.push(view);
+                borrows.push::<T>(view);
             }
 
             fn restore<'a>(_copy: Self::View<'_>, borrows: &mut Borrows<'a>) -> Option<Self::View<'a>> {
-                borrows.take()
+                borrows.take::<T>()
             }
 
             fn measure(view: &&[T], size: &mut Size) -> Result<(), FrameError> {

@@ -1,6 +1,8 @@
 //! Numbers.
 
-use super::{Borrows, Lend, Wire};
+#[cfg(not(target_pointer_width = "64"))]
+use super::NotPlain as _;
+use super::{Borrows, InPlace, Lend, Probe, Wire};
 use crate::frame::{FrameError, Reader, Writer};
 use crate::layout::{Code, Cursor, LayoutBuf};
 use crate::{Abi, Status};
@@ -18,6 +20,7 @@ macro_rules! scalar {
             type View<'a> = Self;
             type Owned = Self;
             const LAYOUT: LayoutBuf = LayoutBuf::of(Code::$code);
+            const IN_PLACE: Option<InPlace<Self>> = Probe::<Self>::IN_PLACE;
 
             #[inline(always)]
             fn own(view: Self) -> Self {

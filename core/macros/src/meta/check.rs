@@ -37,7 +37,11 @@ pub(super) fn check(meta: &Meta) -> syn::Result<()> {
             name,
             "a pair must agree on `bind`, `external` and `internal`",
         )?;
-        ensure(vector.ops.len() <= 255, name, "a vector holds at most 255 ops")?;
+        ensure(
+            vector.ops.iter().filter(|op| op.condition.is_none()).count() <= 255,
+            name,
+            "a vector holds at most 255 ops",
+        )?;
     }
     meta.vectors.iter().try_for_each(|vector| {
         vector.ops.iter().enumerate().try_for_each(|(index, op)| check_op(meta, vector, index, op))
@@ -63,7 +67,7 @@ fn check_op(meta: &Meta, vector: &Vector, index: usize, op: &Op) -> syn::Result<
     }
     for link in [&op.completion, &op.exception] {
         let Some(target) = link else { continue };
-        let Some((reply, _)) = meta.link(vector, link) else {
+        let Some(reply) = meta.link(vector, link) else {
             return ensure(
                 false,
                 target,

@@ -4,8 +4,9 @@ use proc_macro2::TokenStream;
 use quote::{ToTokens, format_ident, quote};
 
 use super::model::{ABORTABLE, Meta, Op, Style, Vector};
-use super::replies::{returned, send_returned};
-use crate::types::{hidden, text};
+use super::replies::markers;
+use super::returns::Returns;
+use crate::types::{hidden, inline_always, text};
 
 pub(super) fn generate(meta: &Meta, vector: &Vector) -> TokenStream {
     // A short form's client has only replies to receive.
@@ -50,7 +51,7 @@ fn call_enum(meta: &Meta, vector: &Vector) -> TokenStream {
             impl ::udi_channels::__private::Received for #marker {
                 type Vector = #name;
 
-                #[inline(always)]
+                #[inline]
                 #[allow(unused_variables)]
                 fn call(#delivery: ::udi_channels::__private::Delivery<'_, Self>) -> <#name as ::udi_channels::OpsVector>::Call<'_> {
                     let ::udi_channels::__private::Delivery { args: #packed, responder: #responder } = #delivery;
@@ -77,18 +78,11 @@ fn call_enum(meta: &Meta, vector: &Vector) -> TokenStream {
 
 fn handlers(meta: &Meta, vector: &Vector, is_async: bool) -> TokenStream {
     let Vector { name, visibility, stem, .. } = vector;
-    let (this, mode, attribute, bound, doc) = match is_async {
-        false => (
-            format_ident!("{stem}Handler"),
-            quote!(Plain),
-            quote!(),
-            quote!(),
-            "borrow the slot, and answer now or later",
-        ),
+    let (this, mode, bound, doc) = match is_async {
+        false => (format_ident!("{stem}Handler"), quote!(Plain), quote!(), "borrow the slot, and answer now or later"),
         true => (
             format_ident!("Async{stem}Handler"),
             quote!(Async),
-            quote!(#[::udi_channels::async_trait]),
             quote!(+ ::core::clone::Clone),
             "own their arguments and interleave at their awaits. Put `#[async_trait]` on the implementation",
         ),
@@ -98,18 +92,21 @@ fn handlers(meta: &Meta, vector: &Vector, is_async: bool) -> TokenStream {
     let bounds = quote!(__D: #this<__C>, __C: ::core::marker::Send + 'static #bound);
     let [driver, cx, call, tag] = ["driver", "cx", "call", "tag"].map(hidden);
     let (mut methods, mut stubs) = (Vec::new(), Vec::new());
+    let mut all_lend_bounds = TokenStream::new();
     for (op, is_request) in meta.handled(vector) {
         let marker = vector.marker(op);
         let handler = Handler { meta, vector, op, is_request, trait_name: &this };
         let body = if is_async { handler.start() } else { handler.call() };
         let unpack = handler.unpack();
-        let answers_at_once = !is_async && handler.returns();
+        let answers_at_once = !is_async && handler.returns().is_some();
+        let lend_bounds = handler.returns().filter(|_| is_async).map(Returns::lend_bounds);
+        let inline = if is_request || is_async { quote!(#[inline]) } else { inline_always() };
         methods.push(handler.declaration(is_async));
         stubs.push(quote! {
-            impl<#bounds> ::udi_channels::__private::Handled<__D, __C, #mode> for #marker {
+            impl<#bounds> ::udi_channels::__private::Handled<__D, __C, #mode> for #marker where #lend_bounds {
                 const ANSWERS_AT_ONCE: bool = #answers_at_once;
 
-                #[inline(always)]
+                #inline
                 #[allow(unused_variables)]
                 fn handle(#driver: &mut __D, #cx: &mut ::udi_channels::Context<'_, __D, #name, __C>, #call: ::udi_channels::__private::Delivery<'_, Self>, #tag: u32) {
                     #unpack
@@ -117,23 +114,28 @@ fn handlers(meta: &Meta, vector: &Vector, is_async: bool) -> TokenStream {
                 }
             }
         });
+        all_lend_bounds.extend(lend_bounds);
     }
     let rows =
         super::tables::rows(meta, vector, |marker| quote!(::udi_channels::__private::Entry::of::<#marker, #mode>()));
-    quote! {
+    let declaration = quote! {
         #[doc = #doc]
-        #attribute
-        #[allow(dead_code, unused_variables, clippy::too_many_arguments, clippy::len_without_is_empty, clippy::wrong_self_convention)]
+        #[allow(dead_code, unused_variables, clippy::type_complexity, clippy::too_many_arguments, clippy::len_without_is_empty, clippy::wrong_self_convention)]
         #visibility trait #this<__C: ::core::marker::Send + 'static = ()>: ::core::marker::Sized + ::core::marker::Send + 'static {
             #(#methods)*
 
-            /// Hears of the channel's binding, of aborts, and of its end.
+            /// Hears of the channel's binding, of aborts and failed calls, and of its end.
             fn channel_event(&mut self, cx: &mut ::udi_channels::Context<'_, Self, #name, __C>, event: ::udi_channels::Event) {}
         }
+    };
+    let declaration =
+        if is_async { quote!(::udi_channels::__private::async_handlers! { #declaration }) } else { declaration };
+    quote! {
+        #declaration
 
         #(#stubs)*
 
-        impl<#bounds> ::udi_channels::Serves<__D, __C, #mode> for #name {
+        impl<#bounds> ::udi_channels::Serves<__D, __C, #mode> for #name where #all_lend_bounds {
             const TABLE: &'static [::core::option::Option<::udi_channels::__private::Entry<__D, Self, __C>>] = &[#rows];
 
             fn channel_event(driver: &mut __D, cx: &mut ::udi_channels::Context<'_, __D, Self, __C>, event: ::udi_channels::Event) {
@@ -156,12 +158,13 @@ impl Handler<'_> {
         self.is_request && self.op.style == Style::Later
     }
 
-    fn returns(&self) -> bool {
-        self.is_request && self.op.style != Style::Later
+    /// What the handler returns, if that is its answer.
+    fn returns(&self) -> Option<&Returns> {
+        self.op.returns.as_ref().filter(|_| self.op.style != Style::Later)
     }
 
     fn declaration(&self, is_async: bool) -> TokenStream {
-        let Self { meta, vector, op, .. } = *self;
+        let Self { vector, op, .. } = *self;
         let (name, side, names, docs) = (&op.name, &vector.name, op.names(), op.docs_or("Handles this op."));
         // `async_trait` rebinds parameters by name, so these must differ from the op's in spelling.
         let unused =
@@ -171,7 +174,6 @@ impl Handler<'_> {
             if is_async { declared.owned() } else { declared.view("'_").into_token_stream() }
         };
         let types = op.params.iter().map(|param| ty(&param.declared));
-        let head = if is_async { quote!(async fn #name) } else { quote!(fn #name) };
         let leading = match (is_async, op.style) {
             (false, Style::Bare) => quote!(&mut self),
             (false, _) => quote!(&mut self, #cx: &mut ::udi_channels::Context<'_, Self, #side, __C>),
@@ -179,13 +181,31 @@ impl Handler<'_> {
             (true, _) => quote!(#cx: ::udi_channels::AsyncContext<Self, #side, __C>),
         };
         let reply = self.takes_reply().then(|| vector.reply(op)).map(|reply| quote!(reply: #reply));
-        let output = self.returns().then(|| returned(meta, vector, op, ty)).map(|output| quote!(-> #output));
+        let parameters = quote!(#leading, #(#names: #types,)* #reply);
+        let output = self.returns().map(|returns| returns.ty(ty));
         let body = match (vector.is_short, self.is_request) {
-            (true, _) => quote!(;),
-            (_, true) => quote!({ reply.not_supported() }),
-            (_, false) => quote!({ #cx.channel().__ignore() }),
+            (true, _) => None,
+            (_, true) => Some(quote!({ reply.not_supported() })),
+            (_, false) => Some(quote!({ #cx.channel().__ignore() })),
         };
-        quote!(#docs #head(#leading, #(#names: #types,)* #reply) #output #body)
+        if !is_async {
+            let output = output.map(|output| quote!(-> #output));
+            let body = body.unwrap_or(quote!(;));
+            return quote!(#docs fn #name(#parameters) #output #body);
+        }
+        // This is what `async_trait` makes of an `async fn`.
+        let output = output.unwrap_or(quote!(()));
+        let body = body.map_or(quote!(;), |body| quote!({ #body; ::std::boxed::Box::pin(async {}) }));
+        quote! {
+            #docs
+            #[must_use]
+            fn #name<'async_trait>(#parameters)
+                -> ::core::pin::Pin<::std::boxed::Box<dyn ::core::future::Future<Output = #output> + ::core::marker::Send + 'async_trait>>
+            where
+                Self: 'async_trait,
+                __C: 'async_trait
+            #body
+        }
     }
 
     /// Takes apart the call that the op's stubs make.
@@ -203,24 +223,23 @@ impl Handler<'_> {
     /// Runs a plain handler.
     fn call(&self) -> TokenStream {
         let Self { meta, vector, op, trait_name, .. } = *self;
-        let (name, names, [driver, cx, tag, value, reply]) =
-            (&op.name, op.names(), ["driver", "cx", "tag", "value", "reply"].map(hidden));
+        let (name, names, [driver, cx, tag, reply]) =
+            (&op.name, op.names(), ["driver", "cx", "tag", "reply"].map(hidden));
         let context = (op.style != Style::Bare).then(|| quote!(#cx,));
         if self.takes_reply() {
             return quote!(<__D as #trait_name<__C>>::#name(#driver, #cx, #(#names,)* #reply));
         }
         let call = quote!(<__D as #trait_name<__C>>::#name(#driver, #context #(#names),*));
-        if self.returns() {
-            send_returned(meta, vector, op, call, |marker, _| quote!(#cx.__answer::<#marker>(#tag, #value)))
-        } else {
-            call
+        match self.returns() {
+            Some(returns) => returns.send(call, false, &quote!(#cx.__answer(#tag)), &markers(meta, vector, op)),
+            None => call,
         }
     }
 
     /// Starts an async handler.
     fn start(&self) -> TokenStream {
         let Self { meta, vector, op, trait_name, .. } = *self;
-        let (name, [cx, tag, value, reply, future]) = (&op.name, ["cx", "tag", "value", "reply", "future"].map(hidden));
+        let (name, [cx, tag, reply, future]) = (&op.name, ["cx", "tag", "reply", "future"].map(hidden));
         let (names, own) = (op.names(), op.params.iter().map(|param| param.declared.item(quote!(own))));
         let first = if op.style == Style::Bare {
             quote!(::core::clone::Clone::clone(#cx.local()))
@@ -228,11 +247,8 @@ impl Handler<'_> {
             quote!(#cx.__detach())
         };
         let last = self.takes_reply().then(|| quote!(#reply));
-        let answer = self.returns().then(|| {
-            let send = send_returned(meta, vector, op, quote!(#future.await), |marker, answer| {
-                let lent = answer.params[0].declared.lent(&value);
-                quote!(#reply.send::<#marker>(#lent))
-            });
+        let answer = self.returns().map(|returns| {
+            let send = returns.send(quote!(#future.await), true, &quote!(#reply), &markers(meta, vector, op));
             quote!(let #reply = #reply.0; let #future = ::std::boxed::Box::pin(async move { #send });)
         });
         let abortable = if op.flags & ABORTABLE != 0 {

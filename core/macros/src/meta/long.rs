@@ -97,6 +97,9 @@ fn op(method: &TraitItemFn, vec_idx: usize) -> syn::Result<Op> {
     op.has_cb = op.params.first().is_some_and(|param| param.name == "cb");
     for argument in op_arguments(method)? {
         let fail = |message: String| Err(Error::new_spanned(&argument, message));
+        if op.take_name(&argument)? {
+            continue;
+        }
         if let Some(number) = number(&argument) {
             if usize::from(number?) != vec_idx {
                 return fail(format!(

@@ -1,10 +1,12 @@
 //! `#[metalanguage]`: parse either form into one model, check it, and generate from it.
 
 mod check;
+mod conditions;
 mod handlers;
 mod long;
 mod model;
 mod replies;
+mod returns;
 mod senders;
 mod short;
 mod tables;
@@ -35,8 +37,12 @@ pub(crate) fn expand(arguments: TokenStream, item: TokenStream) -> syn::Result<T
         }
         Ok(())
     });
-    settings.parse2(arguments)?;
-    match syn::parse2(item)? {
+    settings.parse2(arguments.clone())?;
+    let item = syn::parse2(item)?;
+    if let Some(both) = conditions::split(&arguments, &item)? {
+        return Ok(both);
+    }
+    match item {
         Item::Trait(item) => {
             short::parse(&mut meta, &item)?;
             generate(&meta)

@@ -1,9 +1,11 @@
 //! A metalanguage as both forms declare it.
 
 use proc_macro2::TokenStream;
-use quote::{format_ident, quote};
+use quote::{ToTokens, format_ident, quote};
 use syn::{Attribute, Error, Expr, FnArg, Ident, ItemTrait, Pat, TraitItem, TraitItemFn, Visibility};
 
+use super::returns::Returns;
+use crate::options::{Place, wire_name};
 use crate::types::{Declared, docs, text};
 
 pub(super) struct Meta {
@@ -28,7 +30,16 @@ pub(super) struct Vector {
 
 pub(super) struct Op {
     pub(super) name: Ident,
+    pub(super) wire_name: String,
+    /// The op that the user has written: a short form's replies belong to their request.
+    pub(super) declared_as: String,
     pub(super) docs: Vec<Attribute>,
+    /// `deprecated`, and those that set lints.
+    pub(super) attributes: Vec<Attribute>,
+    /// What a short form's request returns.
+    pub(super) returns: Option<Returns>,
+    /// For an exception op that exists only if a type turns out to be a `Result`, the constant that says so.
+    pub(super) condition: Option<TokenStream>,
     /// A variant of `Category`.
     pub(super) category: &'static str,
     pub(super) flags: u8,
@@ -86,17 +97,13 @@ impl Meta {
         self.vectors.iter().find(|other| other.name == vector.peer).unwrap_or(&self.vectors[0])
     }
 
-    /// The peer's op named by a completion or exception link, and its `vec_idx`.
-    pub(super) fn link(&self, vector: &Vector, link: &Option<Ident>) -> Option<(&Op, u8)> {
-        self.numbered(self.peer(vector)).find(|(op, _)| Some(&op.name) == link.as_ref())
-    }
-
-    pub(super) fn numbered<'a>(&self, vector: &'a Vector) -> impl Iterator<Item = (&'a Op, u8)> + use<'a> {
-        vector.ops.iter().zip(self.first_vec_idx..=u8::MAX)
+    /// The peer's op named by a completion or exception link.
+    pub(super) fn link(&self, vector: &Vector, link: &Option<Ident>) -> Option<&Op> {
+        self.peer(vector).ops.iter().find(|op| Some(&op.name) == link.as_ref())
     }
 
     fn is_request(&self, vector: &Vector, op: &Op) -> bool {
-        self.link(vector, &op.completion).is_some_and(|(reply, _)| reply.category != "Rdy")
+        self.link(vector, &op.completion).is_some_and(|reply| reply.category != "Rdy")
     }
 
     /// The same rule as `MetaInfo::kind`.
@@ -119,7 +126,7 @@ impl Meta {
 
     /// A request's completion op, and its exception op if it has one.
     pub(super) fn answers<'a>(&'a self, vector: &Vector, request: &'a Op) -> (&'a Op, Option<&'a Op>) {
-        let find = |link| self.link(vector, link).map(|(op, _)| op);
+        let find = |link| self.link(vector, link);
         (find(&request.completion).unwrap_or(request), find(&request.exception))
     }
 }
@@ -172,9 +179,10 @@ impl Op {
         }
         let param = |input: &FnArg| match input {
             FnArg::Typed(typed) => match &*typed.pat {
-                Pat::Ident(name) => {
-                    Ok(Param { name: name.ident.clone(), declared: Declared::new(&typed.ty, &typed.attrs)? })
-                }
+                Pat::Ident(name) => Ok(Param {
+                    name: name.ident.clone(),
+                    declared: Declared::new(&typed.ty, &typed.attrs, Place::Parameter)?,
+                }),
                 other => Err(Error::new_spanned(other, "give this parameter a plain name")),
             },
             FnArg::Receiver(receiver) => {
@@ -182,13 +190,33 @@ impl Op {
             }
         };
         let params = signature.inputs.iter().map(param).collect::<syn::Result<_>>()?;
-        Ok(Self { docs: docs(&method.attrs), ..Self::bare(signature.ident.clone(), category, params, style) })
+        let attributes = method.attrs.iter().filter(|attribute| is_passed_on(attribute)).cloned().collect();
+        Ok(Self {
+            docs: docs(&method.attrs),
+            attributes,
+            ..Self::bare(signature.ident.clone(), category, params, style)
+        })
+    }
+
+    /// Takes `name = "…"`, and says whether `argument` was that.
+    pub(super) fn take_name(&mut self, argument: &Expr) -> syn::Result<bool> {
+        let Expr::Assign(assignment) = argument else { return Ok(false) };
+        if word(&assignment.left).is_none_or(|key| key != "name") {
+            return Ok(false);
+        }
+        self.wire_name = wire_name(&syn::parse2(assignment.right.to_token_stream())?)?;
+        Ok(true)
     }
 
     pub(super) fn bare(name: Ident, category: &'static str, params: Vec<Param>, style: Style) -> Self {
         Self {
+            wire_name: text(&name),
+            declared_as: text(&name),
             name,
             docs: Vec::new(),
+            attributes: Vec::new(),
+            returns: None,
+            condition: None,
             category,
             flags: 0,
             has_cb: false,
@@ -252,14 +280,26 @@ pub(super) fn methods(item: &ItemTrait) -> syn::Result<Vec<&TraitItemFn>> {
         .collect()
 }
 
-/// The arguments of a method's `#[op(…)]` attributes. Any other attribute but a doc is refused.
+fn is_passed_on(attribute: &Attribute) -> bool {
+    ["deprecated", "allow"].iter().any(|name| attribute.path().is_ident(name))
+}
+
+/// The arguments of a method's `#[op(…)]` attributes. Attributes that mean nothing here are refused.
 pub(super) fn op_arguments(method: &TraitItemFn) -> syn::Result<Vec<Expr>> {
     let mut found = Vec::new();
-    for attribute in method.attrs.iter().filter(|attribute| !attribute.path().is_ident("doc")) {
-        if !attribute.path().is_ident("op") {
-            return Err(Error::new_spanned(attribute, "an op takes only documentation and `#[op(…)]`"));
+    for attribute in
+        method.attrs.iter().filter(|attribute| !attribute.path().is_ident("doc") && !is_passed_on(attribute))
+    {
+        if attribute.path().is_ident("op") {
+            found.extend(arguments(attribute)?);
+        } else if !attribute.path().is_ident("udi") {
+            let advice =
+                "an op takes only documentation, `#[op(…)]`, `#[udi(…)]`, `#[cfg]`, `#[deprecated]` and `#[allow]`";
+            return Err(Error::new_spanned(attribute, advice));
+        } else if matches!(method.sig.output, syn::ReturnType::Default) {
+            let advice = "`#[udi(…)]` on an op is for what it returns; put it on a parameter, or use `#[op(…)]`";
+            return Err(Error::new_spanned(attribute, advice));
         }
-        found.extend(arguments(attribute)?);
     }
     Ok(found)
 }

@@ -1,11 +1,13 @@
 //! What answers a request, and what its caller gets.
 
 use proc_macro2::TokenStream;
-use quote::quote;
+use quote::{ToTokens, quote};
+use syn::{Generics, Ident};
 
-use super::model::{ABORTABLE, Kind, Meta, Op, Preserve, RECOVERABLE, Vector, pack};
+use super::model::{ABORTABLE, Kind, Meta, Op, Param, Preserve, RECOVERABLE, Vector, pack};
+use super::returns::Returns;
 use super::senders::parameter;
-use crate::types::{debug_if_possible, hidden, text};
+use crate::types::{Member, debug_if_possible, text};
 
 pub(super) fn generate(meta: &Meta, vector: &Vector) -> TokenStream {
     let requests = meta.handled(vector).filter(|(_, is_request)| *is_request);
@@ -14,38 +16,10 @@ pub(super) fn generate(meta: &Meta, vector: &Vector) -> TokenStream {
     requests.chain(replies.map(|op| reply_struct(vector, op))).collect()
 }
 
-/// The type that a short-form handler returns, with each part as `part` gives it.
-pub(super) fn returned(
-    meta: &Meta,
-    vector: &Vector,
-    request: &Op,
-    part: impl Fn(&crate::types::Declared) -> TokenStream,
-) -> TokenStream {
+/// The markers of a request's completion, and of its exception if it can have one.
+pub(super) fn markers(meta: &Meta, vector: &Vector, request: &Op) -> Vec<Ident> {
     let (ack, nak) = meta.answers(vector, request);
-    let value = part(&ack.params[0].declared);
-    match nak.map(|nak| part(&nak.params[0].declared)) {
-        Some(error) => quote!(::core::result::Result<#value, #error>),
-        None => value,
-    }
-}
-
-/// Code that sends the short-form `answer`. `send` gets an op's marker and the op.
-pub(super) fn send_returned(
-    meta: &Meta,
-    vector: &Vector,
-    request: &Op,
-    answer: TokenStream,
-    send: impl Fn(syn::Ident, &Op) -> TokenStream,
-) -> TokenStream {
-    let ((ack, nak), peer, value) = (meta.answers(vector, request), meta.peer(vector), hidden("value"));
-    let completion = send(peer.marker(ack), ack);
-    match nak.map(|nak| send(peer.marker(nak), nak)) {
-        Some(exception) => quote!(match #answer {
-            ::core::result::Result::Ok(#value) => #completion,
-            ::core::result::Result::Err(#value) => #exception,
-        }),
-        None => quote!(match #answer { #value => #completion }),
-    }
+    [ack].into_iter().chain(nak).map(|op| meta.peer(vector).marker(op)).collect()
 }
 
 fn responder(meta: &Meta, vector: &Vector, request: &Op) -> TokenStream {
@@ -56,16 +30,12 @@ fn responder(meta: &Meta, vector: &Vector, request: &Op) -> TokenStream {
         text(&request.name)
     );
     let (ack, nak) = meta.answers(vector, request);
-    let methods = if vector.is_short {
-        let (answer, value) = (
-            returned(meta, vector, request, |part| quote::ToTokens::into_token_stream(part.view("'_"))),
-            hidden("value"),
-        );
-        let send =
-            send_returned(meta, vector, request, quote!(answer), |marker, _| quote!(self.0.send::<#marker>(#value)));
+    let methods = if let Some(returns) = &request.returns {
+        let answer = returns.ty(|part| part.view("'_").into_token_stream());
+        let send = returns.send(quote!(answer), false, &quote!(self.0), &markers(meta, vector, request));
         quote! {
             /// Sends the answer.
-            #[inline(always)]
+            #[inline]
             pub fn send(self, answer: #answer) { #send }
         }
     } else {
@@ -75,8 +45,8 @@ fn responder(meta: &Meta, vector: &Vector, request: &Op) -> TokenStream {
             let args = pack(values);
             quote! {
                 #docs
-                #[inline(always)]
-                pub fn #name<'a>(self, #(#parameters),*) { self.0.send::<#marker>(#args) }
+                #[inline]
+                pub fn #name<'a>(self, #(#parameters),*) { self.0.send::<#marker, <#marker as ::udi_channels::__private::Op>::Args>(#args) }
             }
         };
         [ack].into_iter().chain(nak).map(method).collect()
@@ -92,12 +62,15 @@ fn responder(meta: &Meta, vector: &Vector, request: &Op) -> TokenStream {
             #methods
 
             /// Tells the caller that this op is not supported.
+            #[inline]
             pub fn not_supported(self) { self.0.not_supported() }
 
             /// The request's name, as an abort event gives it.
+            #[inline]
             pub fn id(&self) -> ::udi_channels::RequestId { self.0.id() }
 
             /// The end on which the request arrived.
+            #[inline]
             pub fn channel(&self) -> &::udi_channels::Channel { self.0.channel() }
         }
     }
@@ -105,10 +78,15 @@ fn responder(meta: &Meta, vector: &Vector, request: &Op) -> TokenStream {
 
 fn reply_struct(vector: &Vector, op: &Op) -> TokenStream {
     let (name, visibility, summary) = (op.title(), &vector.visibility, op.summary());
-    let fields: Vec<_> = op.params.iter().map(|param| (&param.name, param.declared.owned())).collect();
-    let (names, types) = (op.names(), fields.iter().map(|field| &field.1));
-    let (docs, debug) =
-        (names.iter().map(|name| format!("The op's `{}`.", text(name))), debug_if_possible(&name, &fields));
+    let mut fields = Vec::new();
+    for Param { name, declared } in &op.params {
+        fields.push(Member { name, ty: declared.owned(), is_secret: declared.options.is_secret });
+    }
+    let (names, types) = (op.names(), fields.iter().map(|field| &field.ty));
+    let (docs, debug) = (
+        names.iter().map(|name| format!("The op's `{}`.", text(name))),
+        debug_if_possible(&name, &Generics::default(), &fields),
+    );
     quote! {
         #summary
         #[allow(dead_code)]
@@ -139,12 +117,17 @@ fn request(meta: &Meta, vector: &Vector, request: &Op) -> TokenStream {
     let (marker, peer, (ack, nak)) = (vector.marker(request), meta.peer(vector), meta.answers(vector, request));
     let (ack_marker, ack_pattern, (output, own_ack)) = (peer.marker(ack), ack.packed(), owned(vector, ack));
     let (nak_marker, nak_pattern, error, own_nak) = match nak.map(|nak| (nak, peer.marker(nak), owned(vector, nak))) {
-        Some((nak, marker, (ty, own))) => (
-            quote!(#marker),
-            nak.packed(),
-            quote!(::udi_channels::CallError<#ty>),
-            quote!(::udi_channels::CallError::Exception(#own)),
-        ),
+        Some((nak, marker, (ty, own))) => {
+            let (error, make) = match &request.returns {
+                Some(returns @ Returns::Unknown(whole)) => {
+                    let returned = returns.as_returned(&whole.wire);
+                    (quote!(#returned::Error), quote!(#returned::error))
+                }
+                _ => (quote!(::udi_channels::CallError<#ty>), quote!(::udi_channels::CallError::Exception)),
+            };
+            let note = quote!(#[allow(unused_imports)] use ::udi_channels::__private::NoError as _; ::udi_channels::__private::Exception::<#ty>::note(););
+            (quote!(#marker), nak.packed(), error, quote!(#note #make(#own)))
+        }
         None => (
             quote!(::udi_channels::__private::Never),
             quote!(()),
@@ -168,9 +151,10 @@ fn request(meta: &Meta, vector: &Vector, request: &Op) -> TokenStream {
             type Error = #error;
             const ABORTABLE: bool = #abortable;
 
-            #[inline(always)]
+            #[inline]
             fn output(#ack_pattern: ::udi_channels::__private::View<'_, #ack_marker>) -> #output { #own_ack }
 
+            #[inline]
             fn exception(#nak_pattern: ::udi_channels::__private::View<'_, #nak_marker>) -> #error { #own_nak }
 
             #recovery
@@ -202,8 +186,9 @@ fn recovery(request: &Op, ack: &Op, nak: Option<&Op>) -> TokenStream {
     };
     quote! {
         type Spare<'a> = #view;
+        const RECOVERABLE: bool = true;
 
-        #[inline(always)]
+        #[inline]
         fn spare<'a>(args: &::udi_channels::__private::View<'a, Self>) -> ::core::option::Option<Self::Spare<'a>> {
             let mut cb = <#view as ::core::clone::Clone>::clone(#first);
             if !(#is_preserved) {

@@ -4,7 +4,7 @@ use proc_macro2::TokenStream;
 use quote::{format_ident, quote};
 
 use super::model::{Meta, Op, Param, Vector, pack};
-use crate::types::{hidden, text};
+use crate::types::{hidden, inline_always, text};
 
 /// A parameter of a send method, and the expression that passes it on.
 pub(super) fn parameter(param: &Param) -> (TokenStream, TokenStream) {
@@ -18,6 +18,7 @@ pub(super) fn parameter(param: &Param) -> (TokenStream, TokenStream) {
 pub(super) fn generate(meta: &Meta, vector: &Vector) -> TokenStream {
     let (Vector { name, visibility, docs, .. }, sender, peer) = (vector, vector.sender(), meta.peer(vector));
     let methods = meta.handled(peer).map(|(op, is_request)| methods(peer, op, is_request));
+    let warnings = meta.handled(peer).filter_map(|(op, _)| warn_if_hidden(op));
     let markers = vector.ops.iter().map(|op| vector.marker(op));
     let sender_doc = format!("Sends ops from an end of type [`{name}`]. Clones share the end.");
     quote! {
@@ -42,7 +43,7 @@ pub(super) fn generate(meta: &Meta, vector: &Vector) -> TokenStream {
         }
 
         impl ::core::convert::AsRef<::udi_channels::Channel> for #sender {
-            #[inline(always)]
+            #[inline]
             fn as_ref(&self) -> &::udi_channels::Channel {
                 &self.0
             }
@@ -50,7 +51,21 @@ pub(super) fn generate(meta: &Meta, vector: &Vector) -> TokenStream {
 
         #[allow(dead_code, clippy::too_many_arguments, clippy::len_without_is_empty, clippy::new_ret_no_self, clippy::wrong_self_convention)]
         impl #sender { #(#methods)* }
+
+        #(#warnings)*
     }
+}
+
+/// An end's own methods come before those of the sender that it dereferences to. Programs can have
+/// such ops and call them on a sender, so it is only a warning, and that of a deprecation is the only kind there is.
+fn warn_if_hidden(op: &Op) -> Option<TokenStream> {
+    let name = ["recv", "recv_batch", "into_stream", "sender", "channel"].into_iter().find(|name| op.name == name)?;
+    let advice = format!(
+        "`End::{name}` hides this op; call it as `end.sender().{name}(…)`, or rename it and keep `#[op(name = \"{name}\")]`"
+    );
+    let lints = op.attributes.iter().filter(|attribute| attribute.path().is_ident("allow"));
+    let name = &op.name;
+    Some(quote!(#(#lints)* const _: () = { #[deprecated = #advice] const fn #name() {} #name() };))
 }
 
 fn methods(receiver: &Vector, op: &Op, is_request: bool) -> TokenStream {
@@ -58,9 +73,12 @@ fn methods(receiver: &Vector, op: &Op, is_request: bool) -> TokenStream {
     let future = if is_request { quote!(::udi_channels::Call) } else { quote!(::udi_channels::Sending) };
     let (mut parameters, mut values): (Vec<_>, Vec<_>) = op.params.iter().map(parameter).unzip();
     let args = pack(values.clone());
+    let attributes = &op.attributes;
+    let inline = if is_request { quote!(#[inline]) } else { inline_always() };
     let plain = quote! {
         #docs
-        #[inline(always)]
+        #(#attributes)*
+        #inline
         pub fn #name<'a>(&'a self, #(#parameters),*) -> #future<'a, #marker> {
             #future::new(&self.0, #args, ::udi_channels::__private::NoFill)
         }
@@ -84,7 +102,8 @@ fn methods(receiver: &Vector, op: &Op, is_request: bool) -> TokenStream {
         #plain
 
         #[doc = #doc]
-        #[inline(always)]
+        #(#attributes)*
+        #inline
         pub fn #with<'a, __F: ::core::ops::FnOnce(&mut [u8])>(&'a self, #(#parameters,)* #len: usize, #fill: __F)
             -> #future<'a, #marker, ::udi_channels::__private::Filler<__F>>
         {

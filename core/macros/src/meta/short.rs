@@ -1,10 +1,11 @@
 //! The short form: a trait of methods becomes two vectors.
 
 use quote::format_ident;
-use syn::{Error, GenericArgument, ItemTrait, PathArguments, ReturnType, Type, parse_quote};
+use syn::{Error, ItemTrait, ReturnType, parse_quote};
 
 use super::model::{ABORTABLE, Meta, Op, Param, Style, Vector, methods, op_arguments, word};
-use crate::types::{Declared, bare, docs, last_segment, text};
+use super::returns::Returns;
+use crate::types::{Declared, docs, text};
 
 const INITIATOR: u8 = 1;
 const BIND_EXTERNAL_INTERNAL: u8 = 14;
@@ -14,6 +15,9 @@ pub(super) fn parse(meta: &mut Meta, item: &ItemTrait) -> syn::Result<()> {
     for method in methods(item)? {
         let mut op = Op::new(method, "Ind", Style::Bare)?;
         for argument in op_arguments(method)? {
+            if op.take_name(&argument)? {
+                continue;
+            }
             match word(&argument).map(text).as_deref() {
                 Some("abortable") => op.flags |= ABORTABLE,
                 Some("later") => op.style = Style::Later,
@@ -21,28 +25,21 @@ pub(super) fn parse(meta: &mut Meta, item: &ItemTrait) -> syn::Result<()> {
                 _ => {
                     return Err(Error::new_spanned(
                         argument,
-                        "the short form takes `context` or `later`, and `abortable`",
+                        "the short form takes `context` or `later`, `abortable`, and `name = \"…\"`",
                     ));
                 }
             }
         }
         if let ReturnType::Type(_, returned) = &method.sig.output {
-            let (value, error) = split_result(returned)?;
-            let reply = |suffix: &str, category, name: &str, ty| {
-                let param = Param { name: format_ident!("{name}"), declared: Declared::new(ty, &[])? };
-                syn::Result::Ok(Op::bare(
-                    format_ident!("{}_{suffix}", text(&op.name)),
-                    category,
-                    vec![param],
-                    Style::Bare,
-                ))
-            };
-            let (ack, nak) = (
-                reply("ack", "Ack", "value", value)?,
-                error.map(|error| reply("nak", "Nak", "error", error)).transpose()?,
-            );
-            (op.category, op.completion, op.exception) =
-                ("Req", Some(ack.name.clone()), nak.as_ref().map(|nak| nak.name.clone()));
+            let returns = Returns::new(returned, &method.attrs)?;
+            let ack = reply(&op, "ack", "Ack", "value", returns.value());
+            let nak = returns
+                .error()
+                .map(|error| Op { condition: returns.condition(), ..reply(&op, "nak", "Nak", "error", error) });
+            op.category = "Req";
+            op.completion = Some(ack.name.clone());
+            op.exception = nak.as_ref().map(|nak| nak.name.clone());
+            op.returns = Some(returns);
             replies.extend([ack].into_iter().chain(nak));
         }
         requests.push(op);
@@ -68,18 +65,15 @@ pub(super) fn parse(meta: &mut Meta, item: &ItemTrait) -> syn::Result<()> {
     Ok(())
 }
 
-/// `T` and `E` of a `Result<T, E>`, or the type alone.
-fn split_result(returned: &Type) -> syn::Result<(&Type, Option<&Type>)> {
-    let Some(result) = last_segment(returned).filter(|segment| segment.ident == "Result") else {
-        return Ok((bare(returned), None));
-    };
-    if let PathArguments::AngleBracketed(arguments) = &result.arguments
-        && let [GenericArgument::Type(value), GenericArgument::Type(error)] =
-            arguments.args.iter().collect::<Vec<_>>()[..]
-    {
-        return Ok((value, Some(error)));
+/// One of the replies to `request`, with its only parameter.
+fn reply(request: &Op, suffix: &str, category: &'static str, parameter: &str, declared: Declared) -> Op {
+    let name = format_ident!("{}_{suffix}", text(&request.name));
+    let parameters = vec![Param { name: format_ident!("{parameter}"), declared }];
+    Op {
+        wire_name: format!("{}_{suffix}", request.wire_name),
+        declared_as: text(&request.name),
+        ..Op::bare(name, category, parameters, Style::Bare)
     }
-    Err(Error::new_spanned(returned, "write both types, as in `Result<T, MyError>`, where `MyError` derives `Wire`"))
 }
 
 fn snake(name: &str) -> String {

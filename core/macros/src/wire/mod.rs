@@ -1,23 +1,18 @@
 //! `#[derive(Wire)]`.
 
 mod enums;
+mod fieldless;
+mod fields;
+mod growth;
+mod header;
 mod structs;
 
 use proc_macro2::TokenStream;
 use quote::quote;
 use syn::punctuated::Punctuated;
-use syn::{Data, DeriveInput, Error, Ident, Member, Meta, Token};
-
-use crate::types::{Declared, hidden, text};
+use syn::{Data, DeriveInput, Error, Ident, Meta, Token};
 
 pub(crate) fn expand(item: &DeriveInput) -> syn::Result<TokenStream> {
-    let generics = &item.generics;
-    if generics.params.len() > generics.lifetimes().count().min(1) {
-        return Err(Error::new_spanned(
-            generics,
-            "a `Wire` type has one fixed layout: it may have one lifetime, and no other parameter",
-        ));
-    }
     let (items, impls) = match &item.data {
         Data::Struct(data) => structs::expand(item, &data.fields)?,
         Data::Enum(data) => {
@@ -28,42 +23,21 @@ pub(crate) fn expand(item: &DeriveInput) -> syn::Result<TokenStream> {
     };
     Ok(quote! {
         #items
+        #[allow(unused_variables, unused_imports, deprecated, clippy::type_complexity, clippy::type_repetition_in_bounds)]
         const _: () = {
             use ::udi_channels::frame::{FrameError as __Error, Reader as __Reader, Size as __Size, Writer as __Writer};
-            use ::udi_channels::layout::{Cursor as __Cursor, LayoutBuf as __Layout};
-            use ::udi_channels::wire as __wire;
+            use ::udi_channels::layout::{Code as __Code, Cursor as __Cursor, LayoutBuf as __Layout};
+            use ::udi_channels::wire::{self as __wire, NotPlain as _};
             type __Result<T> = ::core::result::Result<T, __Error>;
             #impls
         };
     })
 }
 
-/// A field of a struct or a variant.
-struct Field {
-    member: Member,
-    /// A variable for its value.
-    binding: Ident,
-    label: String,
-    declared: Declared,
-}
-
-fn fields(fields: &syn::Fields) -> syn::Result<Vec<Field>> {
-    let field = |(index, (field, member)): (usize, (&syn::Field, Member))| {
-        let label = field.ident.as_ref().map_or(format!("_{index}"), text);
-        Ok(Field {
-            member,
-            binding: hidden(&format!("field{index}")),
-            label,
-            declared: Declared::new(&field.ty, &field.attrs)?,
-        })
-    };
-    fields.iter().zip(fields.members()).enumerate().map(field).collect()
-}
-
 /// `Wire::restore` for a type that borrows nothing.
 fn restore_owned() -> TokenStream {
     quote! {
-        fn restore<'a>(__copy: Self::View<'_>, _: &mut __wire::Borrows<'a>) -> ::core::option::Option<Self::View<'a>> {
+        fn restore<'__v>(__copy: Self::View<'_>, _: &mut __wire::Borrows<'__v>) -> ::core::option::Option<Self::View<'__v>> {
             ::core::option::Option::Some(__copy)
         }
     }

@@ -1,12 +1,15 @@
 //! What two programs tell each other before they share a channel.
 
+mod difference;
+mod fingerprint;
+
 use alloc::string::String;
 use alloc::vec::Vec;
 
+pub(crate) use self::fingerprint::check_of_addition;
+pub use self::fingerprint::fingerprint;
 use crate::frame::FrameError;
-use crate::layout::Layout;
-use crate::template::{MetaInfo, OpTemplate};
-use crate::wire::{Label, Names};
+use crate::template::{Category, MetaInfo, OpTemplate};
 use crate::{Abi, FORMAT_VERSION};
 
 const MAGIC: [u8; 4] = *b"UDI\x1a";
@@ -34,7 +37,7 @@ pub struct Hello {
     pub name: Vec<u8>,
     /// The number of the vector it receives.
     pub ops_num: u8,
-    /// The [`fingerprint`] of each op it receives.
+    /// The [`fingerprint()`] of each op it receives.
     pub receives: Vec<u64>,
     /// The fingerprint of each op it sends.
     pub sends: Vec<u64>,
@@ -177,60 +180,24 @@ impl Hello {
         if self.rkyv_format != 0 && peer.rkyv_format != 0 && self.rkyv_format != peer.rkyv_format {
             return Err(Mismatch::RkyvFormat { ours: self.rkyv_format, theirs: peer.rkyv_format });
         }
+        self.first_difference(peer, meta).map_or(Ok(()), |(op, _)| Err(Mismatch::Op(op.declared_name())))
+    }
+
+    /// What can be said of the op that [`check`](Self::check) names.
+    #[doc(hidden)]
+    pub fn difference(&self, peer: &Self, meta: &MetaInfo) -> Option<String> {
+        self.first_difference(peer, meta).map(|(op, theirs)| difference::describe(op, theirs))
+    }
+
+    /// An op with two fingerprints, and the peer's. Calls come before replies, which shift when an
+    /// earlier op gains or loses one.
+    fn first_difference(&self, peer: &Self, meta: &MetaInfo) -> Option<(&'static OpTemplate, u64)> {
+        let ours = meta.vector(self.ops_num).ok()?;
+        let theirs = meta.vector(ours.peer_ops_num).ok()?;
         let received = self.receives.iter().zip(&peer.sends).zip(ours.op_template_list);
         let sent = self.sends.iter().zip(&peer.receives).zip(theirs.op_template_list);
-        match received.chain(sent).find(|((ours, theirs), _)| ours != theirs) {
-            Some((_, op)) => Err(Mismatch::Op(op.op_name)),
-            None => Ok(()),
-        }
-    }
-}
-
-/// A hash of all that two sides must agree on about an op: its name, numbers and flags, its
-/// layouts, the names of its fields, and the values of its enums. It is the same on every ABI.
-pub fn fingerprint(op: &OpTemplate) -> u64 {
-    let mut hash = Fnv(0xcbf2_9ce4_8422_2325);
-    hash.text(op.op_name);
-    hash.bytes(&[op.op_category as u8, op.op_flags, op.meta_cb_num]);
-    hash.bytes(&[op.completion_ops_num, op.completion_vec_idx, op.exception_ops_num, op.exception_vec_idx]);
-    let labels = op.labels();
-    hash.layout(op, op.visible_layout, &labels);
-    hash.layout(op, op.marshal_layout, labels.get(op.visible_layout.elements().count()..).unwrap_or_default());
-    hash.0
-}
-
-/// 64-bit FNV-1a.
-struct Fnv(u64);
-
-impl Fnv {
-    fn bytes(&mut self, bytes: &[u8]) {
-        self.0 = bytes.iter().fold(self.0, |hash, &byte| (hash ^ u64::from(byte)).wrapping_mul(0x100_0000_01b3));
-    }
-
-    fn text(&mut self, text: &str) {
-        self.bytes(text.as_bytes());
-        self.bytes(&[0]);
-    }
-
-    fn layout(&mut self, op: &OpTemplate, layout: Layout<'_>, labels: &[Label]) {
-        for (index, element) in layout.elements().enumerate() {
-            let label = Label::at(labels, index);
-            self.bytes(&[element.code() as u8]);
-            self.bytes(&(element.count() as u16).to_le_bytes());
-            if let Some(rule) = element.preserve() {
-                self.bytes(&[op.selected(rule.selector).map_or(0, |field| (field + 1) as u8), rule.mask, rule.value]);
-            }
-            self.text(&label.name);
-            match &label.names {
-                Names::Enum(values) => values.iter().for_each(|(name, value)| {
-                    self.text(name);
-                    self.bytes(&value.to_le_bytes());
-                }),
-                Names::Archive(description) => self.text(description),
-                _ => {}
-            }
-            self.layout(op, element.nested(), &label.members);
-        }
-        self.bytes(&[0]);
+        let differing = received.chain(sent).filter(|((ours, theirs), _)| ours != theirs);
+        let is_reply = |op: &OpTemplate| matches!(op.op_category, Category::Ack | Category::Nak);
+        differing.map(|((_, theirs), op)| (op, *theirs)).min_by_key(|(op, _)| is_reply(op))
     }
 }

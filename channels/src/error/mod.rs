@@ -1,10 +1,16 @@
 //! Why a call or a channel failed.
 
+#[allow(unsafe_code)]
+mod call;
+mod detail;
+
 use std::io;
 use std::sync::Arc;
 
 use udi_core::frame::FrameError;
 use udi_core::handshake::Mismatch;
+
+pub use self::call::{CallError, Exception, NoError};
 
 /// Why a call was not sent or not answered, or why a channel ended.
 #[derive(Clone, Debug, thiserror::Error)]
@@ -22,7 +28,7 @@ pub enum Error {
     /// The peer panicked, died, was cut off, or closed the channel because of an error.
     #[error("the peer is gone: {0}")]
     Terminated(Arc<str>),
-    /// The call, or a buffer in it, can never fit.
+    /// The call or its answer, or a buffer in one, can never fit.
     #[error("{size} bytes is more than this channel's limit of {limit}")]
     TooLarge {
         /// The bytes needed.
@@ -36,9 +42,14 @@ pub enum Error {
     /// The handler dropped the request without answering it.
     #[error("the peer dropped the request without an answer")]
     Unanswered,
-    /// The handler answered, but its answer was too large or could not be sent on this transport.
+    /// The handler answered, but its answer could not be sent. One that is too large gives this only
+    /// from a peer of the first release.
     #[error("the peer's answer could not be sent on this channel")]
     Undeliverable,
+    /// The call or its answer holds what its receiver's types do not allow, as a variant of a later
+    /// version or a value that a mapping refuses. The channel lives.
+    #[error("a value could not be read: {0}")]
+    Unreadable(Arc<str>),
     /// The request was given up after an abort.
     #[error("the request was aborted")]
     Aborted,
@@ -49,7 +60,7 @@ pub enum Error {
     #[error("protocol error: {0}")]
     Protocol(&'static str),
     /// The two sides do not agree on the format or the metalanguage.
-    #[error("{0}")]
+    #[error("{}{}", .0, detail::of(.0))]
     Mismatch(Arc<Mismatch>),
     /// This program asked for something that cannot be done.
     #[error("{0}")]
@@ -78,6 +89,15 @@ impl Error {
         ))
     }
 
+    /// A mismatch whose text goes on with `detail`.
+    pub(crate) fn mismatch(mismatch: Mismatch, detail: Option<String>) -> Self {
+        let mismatch = Arc::new(mismatch);
+        if let Some(detail) = detail {
+            detail::attach(&mismatch, detail);
+        }
+        Self::Mismatch(mismatch)
+    }
+
     pub(crate) fn terminated(cause: impl ToString) -> Self {
         Self::Terminated(cause.to_string().into())
     }
@@ -95,13 +115,25 @@ impl From<Mismatch> for Error {
     }
 }
 
-/// Why a request that has an exception op failed.
-#[derive(Clone, Debug, thiserror::Error)]
-pub enum CallError<E> {
-    /// The peer answered with its exception op, or a recoverable request came back.
-    #[error("{0}")]
-    Exception(E),
-    /// There was no answer.
-    #[error(transparent)]
-    Channel(#[from] Error),
+/// The kind follows the cause. `get_ref` gives the error itself, unless it was the system's own.
+impl From<Error> for io::Error {
+    fn from(error: Error) -> Self {
+        use io::ErrorKind as Kind;
+        let kind = match &error {
+            Error::Io(cause) => match cause.raw_os_error() {
+                Some(code) => return Self::from_raw_os_error(code),
+                None => cause.kind(),
+            },
+            Error::Full => Kind::WouldBlock,
+            Error::TimedOut => Kind::TimedOut,
+            Error::Closed => Kind::BrokenPipe,
+            Error::Terminated(_) => Kind::ConnectionReset,
+            Error::TooLarge { .. } | Error::Invalid(_) => Kind::InvalidInput,
+            Error::NotSupported => Kind::Unsupported,
+            Error::Frame(_) | Error::Protocol(_) | Error::Mismatch(_) | Error::Unreadable(_) => Kind::InvalidData,
+            // `Interrupted` would have the standard library's loops try again.
+            Error::Unanswered | Error::Undeliverable | Error::Aborted => Kind::Other,
+        };
+        Self::new(kind, error)
+    }
 }
