@@ -81,3 +81,36 @@ fn awkward_names_and_values_compile() {
         UDI_ASSERT(UDI_FRAME_HEADER__EXTREME_LEAST < 0 && UDI_FRAME_HEADER__HUGE_MOST > 0);\n";
     accept(&(c_header(Awkward::meta_info()) + uses));
 }
+
+#[derive(Wire)]
+#[udi(growable)]
+struct Lease {
+    owners: std::collections::HashMap<String, std::net::SocketAddr>,
+    #[udi(added)]
+    time: std::time::Duration,
+}
+
+#[derive(Wire)]
+#[udi(growable)]
+enum Verdict {
+    Granted(Lease),
+    #[udi(added)]
+    Later(Result<(), char>),
+}
+
+#[derive(Wire)]
+#[udi(growable)]
+struct NotYet {}
+
+#[metalanguage]
+trait Leases {
+    fn renew(leases: &[Lease], paths: [std::path::PathBuf; 2], more: NotYet) -> Verdict;
+}
+
+#[test]
+fn growable_and_standard_types_compile() {
+    let uses = "UDI_ASSERT(UDI_LEASES_RENEW_ACK_VALUE_VARIANT_LATER == 1);
+        UDI_ASSERT(UDI_LEASES_RENEW_LEASES_ADDED_TIME_CHECK_VALUE != 0);
+        UDI_ASSERT(sizeof(((udi_leases_renew_leases_added_time_t *)0)->time.nanos) == 4);\n";
+    accept(&(c_header(Leases::meta_info()) + uses));
+}

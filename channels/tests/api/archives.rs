@@ -18,6 +18,7 @@ pub struct Nest(#[rkyv(omit_bounds)] Option<Box<Nest>>);
 
 #[derive(Wire)]
 pub struct Envelope<'a> {
+    #[udi(version = 1)]
     pub settings: Option<Archive<'a, Settings>>,
     pub after: &'a str,
 }
@@ -72,6 +73,15 @@ fn deep_nesting_is_an_error_not_a_stack_overflow() {
     for depth in [65, 200_000] {
         assert!(matches!(deliver(2, nested(depth)), Err(Error::Frame(FrameError::BadArchive { .. }))), "{depth}");
     }
+}
+
+#[test]
+fn what_is_nested_too_deeply_fails_at_its_sender() {
+    let (client, mut server) = channel::<Config>();
+    let nest = |depth| (0..depth).fold(Nest(None), |inner, _| Nest(Some(inner.into())));
+    assert!(matches!(client.nest(&nest(65)).wait(), Err(Error::Frame(FrameError::BadArchive { .. }))));
+    client.nest(&nest(64)).wait().unwrap();
+    server.recv(|_| ()).wait().unwrap();
 }
 
 #[test]

@@ -297,3 +297,12 @@ async fn tokios_streams_carry_a_link_however_little_they_hold() {
     tokio::spawn(Region::new(Memory::default()).serve::<StoreServer, _>(server));
     assert_eq!(client.double(21).await.unwrap(), 42);
 }
+
+#[test]
+fn a_peer_of_version_1_is_sent_nothing_out_of_line() {
+    let script = Script(io::Cursor::new(hello::<StoreServer>()), usize::MAX, false);
+    let (client, _link) = block_on(Options::new().link::<Store>(script)).unwrap();
+    let error = client.touch(&"k".repeat(2100)).try_send().unwrap_err();
+    assert!(matches!(error, Error::TooLarge { size: 2100.., limit: 2048 }), "{error}");
+    client.touch("key").try_send().unwrap();
+}

@@ -8,13 +8,22 @@ mod bad_frames;
 mod buffers;
 mod cancellation;
 mod direct;
+mod errors;
+#[cfg(udi_linux)]
+mod everyday_types;
 mod executors;
 mod flow;
+#[cfg(udi_linux)]
+mod foreign_abi;
+#[cfg(udi_linux)]
+mod large_calls;
 mod life;
 #[cfg(udi_linux)]
 mod links;
 #[cfg(udi_linux)]
 mod listeners;
+#[cfg(udi_linux)]
+mod mappings;
 #[cfg(udi_linux)]
 mod paths;
 mod regions;
@@ -26,6 +35,8 @@ mod tls;
 #[cfg(udi_linux)]
 mod transports;
 mod types;
+#[cfg(udi_linux)]
+mod versions;
 #[cfg(udi_linux)]
 mod waking;
 mod work;

@@ -39,13 +39,20 @@ impl std::io::Write for Lines {
     }
 }
 
-#[test]
-fn the_tap_decodes_calls_while_it_is_on() {
-    let (lines, (client, mut server)) = (Lines::default(), channel::<Disk>());
+/// What `code` traces.
+fn traced(code: impl FnOnce()) -> String {
+    let lines = Lines::default();
     let writer = lines.clone();
     let subscriber =
         tracing_subscriber::fmt().with_max_level(tracing::Level::DEBUG).with_writer(move || writer.clone()).finish();
-    tracing::subscriber::with_default(subscriber, || {
+    tracing::subscriber::with_default(subscriber, code);
+    String::from_utf8(lines.0.lock().unwrap().clone()).unwrap()
+}
+
+#[test]
+fn the_tap_decodes_calls_while_it_is_on() {
+    let (client, mut server) = channel::<Disk>();
+    let text = traced(|| {
         for on in [false, true, false] {
             [client.channel(), server.channel()].iter().for_each(|end| end.set_tap(on));
             client
@@ -60,7 +67,6 @@ fn the_tap_decodes_calls_while_it_is_on() {
             server.recv(|_| ()).wait().unwrap();
         }
     });
-    let text = String::from_utf8(lines.0.lock().unwrap().clone()).unwrap();
     let call = r#"disk.xfer { op: READ, flags: A | B | 0x4, name: "two\nlines", at: { on: true, x: 5, colour: Red } }"#;
     let [sent, received] = text.lines().collect::<Vec<_>>()[..] else { panic!("{text}") };
     assert!(
@@ -70,4 +76,56 @@ fn the_tap_decodes_calls_while_it_is_on() {
 
     let (ours, theirs) = (client.channel().stats(), server.channel().monitor().stats().unwrap());
     assert_eq!((ours.sent, theirs.received, ours.received, ours.sent_bytes), (3, 3, 0, theirs.received_bytes));
+}
+
+#[derive(Wire)]
+pub struct Login {
+    user: String,
+    #[udi(secret)]
+    password: String,
+}
+
+#[derive(Wire)]
+pub struct Token(#[udi(secret)] Login);
+
+#[derive(Wire)]
+pub enum Proof {
+    Login(Login),
+    Pin(#[udi(secret)] u32),
+}
+
+#[derive(Wire)]
+#[udi(growable)]
+pub struct Session {
+    #[udi(added)]
+    device: String,
+    #[udi(added, secret)]
+    key: String,
+}
+
+#[metalanguage]
+pub trait Vault {
+    #[udi(secret)]
+    fn open(proofs: Vec<Proof>, token: Option<Token>, session: Session, #[udi(secret)] note: &str) -> String;
+}
+
+#[test]
+fn the_tap_hides_secrets_wherever_they_are() {
+    let (client, mut server) = channel::<Vault>();
+    let login = |user: &str| Login { user: user.into(), password: "hunter2".into() };
+    // The second goes out of line.
+    for note in ["hunter2".into(), "hunter2".repeat(10_000)] {
+        let text = traced(|| {
+            [client.channel(), server.channel()].iter().for_each(|end| end.set_tap(true));
+            let proofs = vec![Proof::Login(login("ann")), Proof::Pin(987_654_321)];
+            let session = Session { device: "phone".into(), key: "hunter2".into() };
+            let mut call = client.open(proofs, Some(Token(login("hunter2"))), session, &note);
+            server.recv(|VaultCall::Open { reply, .. }| reply.send("hunter2".into())).wait().unwrap();
+            assert_eq!(call.wait().unwrap(), "hunter2");
+        });
+        assert!(!text.contains("hunter2") && !text.contains("987654321"), "{text}");
+        assert_eq!(text.matches(r#"{ user: "ann", password: <secret> }"#).count(), 2, "{text}");
+        assert_eq!(text.matches(r#"session: [{ device: "phone" }, { key: <secret> }]"#).count(), 2, "{text}");
+        assert_eq!(text.matches("open_ack { value: <secret> }").count(), 2, "{text}");
+    }
 }

@@ -6,12 +6,17 @@ use std::os::unix::net::UnixStream;
 use futures::future::try_join;
 use udi_channels::runtime::block_on;
 use udi_channels::{
-    Archive, Buf, CallError, Chain, Config, Descriptor, End, Error, OpsVector, Pool, Region, Status, Wait, channel,
-    channel_with, metalanguage, network, process,
+    Abi, Archive, Buf, CallError, Chain, Config, Descriptor, End, Error, OpsVector, Pool, Region, Status, Wait,
+    channel, channel_with, metalanguage, network, process,
 };
 
 use crate::archives::{self, Envelope};
+use crate::everyday_types::everyday_types;
+use crate::foreign_abi::Disguised;
+use crate::large_calls::large_calls;
+use crate::mappings::mappings;
 use crate::store::{Memory, Store};
+use crate::versions::growth;
 use crate::work::{Boss, BossCall, HOLD, PANIC, PlainCb, READ, Shop, WRITE, job};
 use crate::{LONG, eventually};
 
@@ -22,6 +27,8 @@ pub enum Transport {
     /// Whether each side distrusts the other.
     Untrusted(bool, bool),
     Link,
+    /// A link whose frames are in this ABI.
+    Foreign(Abi),
 }
 
 pub fn stream_pair() -> (smol::Async<UnixStream>, smol::Async<UnixStream>) {
@@ -38,8 +45,10 @@ impl Transport {
             }
             Self::Trusted => Self::Untrusted(false, false).try_join(config),
             Self::Untrusted(a, b) => block_on(try_join(options(a).adopt(first), options(b).adopt(second))),
-            Self::Link => {
-                let (options, (first, second)) = (network::Options::new().config(config), stream_pair());
+            Self::Link => Self::Foreign(Abi::HOST).try_join(config),
+            Self::Foreign(abi) => {
+                let options = network::Options::new().config(config);
+                let [first, second] = <[_; 2]>::from(stream_pair()).map(|stream| Disguised::new(stream, abi));
                 let ((first, there), (second, back)) = block_on(try_join(options.link(first), options.link(second)))?;
                 there.spawn();
                 back.spawn();
@@ -50,6 +59,10 @@ impl Transport {
 
     pub fn join<V: OpsVector>(self, config: Config) -> (End<V>, End<V::Peer>) {
         if self == Self::Threads { channel_with(config) } else { self.try_join(config) }.unwrap()
+    }
+
+    pub fn is_link(self) -> bool {
+        matches!(self, Self::Link | Self::Foreign(_))
     }
 
     fn shop(self) -> (End<Boss>, udi_channels::Join<Shop>) {
@@ -158,7 +171,7 @@ fn descriptors(transport: Transport) {
     let ((client, mut server), (mut reader, writer)) =
         (transport.join::<Files>(Config::new()), std::io::pipe().unwrap());
     let send = || client.file(Descriptor(writer.try_clone().unwrap().into())).wait_timeout(LONG);
-    if transport == Transport::Link {
+    if transport.is_link() {
         assert_eq!(send().unwrap_err().to_string(), "a file descriptor cannot be sent to another machine");
         return assert!(!client.channel().is_closed());
     }
@@ -217,7 +230,8 @@ fn versions(transport: Transport) {
 
 macro_rules! on_each {
     ($($module:ident: $transport:expr),*) => {$(
-        on_each!(@tests $module, $transport, completions buffers chains aborts recovery ends archives descriptors versions);
+        on_each!(@tests $module, $transport, completions buffers chains aborts recovery ends archives descriptors versions
+            everyday_types mappings large_calls growth);
     )*};
     (@tests $module:ident, $transport:expr, $($test:ident)*) => {
         mod $module {
@@ -228,3 +242,6 @@ macro_rules! on_each {
 }
 
 on_each!(threads: Threads, trusted: Trusted, untrusted: Untrusted(true, true), one_sided: Untrusted(false, true), link: Link);
+on_each!(@tests powerpc, Foreign(udi_channels::Abi::POWERPC), chains everyday_types mappings large_calls growth);
+on_each!(@tests i686, Foreign(udi_channels::Abi::I686), everyday_types growth);
+on_each!(@tests s390x, Foreign(udi_channels::Abi::S390X), everyday_types growth);

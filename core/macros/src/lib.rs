@@ -1,6 +1,7 @@
 //! The macros of `udi-channels`, which re-exports them. Their output refers to that crate.
 
 mod advice;
+mod checked;
 mod meta;
 mod options;
 mod types;

@@ -75,7 +75,7 @@ use crate::layout::{Cursor, LayoutBuf};
     label = "not `Wire`",
     note = "if the type is yours, add `#[derive(Wire)]` to it",
     note = "if not, wrap it in `wire::Serde` (feature `serde`), or write a `wire::Mapping` and add `#[udi(as = Via<YourMapping>)]`",
-    note = "`Bytes` and `Uuid` need the features `bytes` and `uuid`"
+    note = "`Bytes` and `Uuid` need the features `bytes` and `uuid`; channel ends and descriptors cannot be behind a reference"
 )]
 pub trait Wire {
     /// What a sender passes and a plain handler gets. It may borrow the slot for `'a`.
@@ -158,6 +158,16 @@ pub trait Lend: Wire {
     fn put_lent(owned: &Self::Owned, writer: &mut Writer<'_>, cursor: &mut Cursor) -> Result<(), FrameError> {
         Self::put(Self::lend(owned), writer, cursor)
     }
+}
+
+/// `<T as Checked<…>>::Type` is `T`, unless the constant fails to compile. See the macros' `checked`.
+#[doc(hidden)]
+pub trait Checked<const ANY: bool> {
+    type Type: ?Sized;
+}
+
+impl<T: ?Sized, const ANY: bool> Checked<ANY> for T {
+    type Type = T;
 }
 
 /// A struct that heads a call. Declare one with `#[udi(control_block = NUMBER)]`.

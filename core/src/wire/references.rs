@@ -9,6 +9,7 @@ use super::{Borrows, Label, Lend, SelfContained, Wire, list};
 use crate::frame::{FrameError, Reader, Size, Writer};
 use crate::layout::{Cursor, LayoutBuf};
 
+#[diagnostic::do_not_recommend]
 impl<T: SelfContained + Lend + Sync> Wire for &[T] {
     type View<'a> = &'a [T];
     type Owned = Vec<T>;
@@ -61,6 +62,7 @@ impl<T: SelfContained + Lend + Sync> Lend for &[T] {
     }
 }
 
+#[diagnostic::do_not_recommend]
 impl<T: SelfContained + Lend + Sync> Wire for &T {
     type View<'a> = &'a T;
     type Owned = T;

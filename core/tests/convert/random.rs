@@ -62,6 +62,11 @@ impl Maker {
                 code => vec![code],
             },
             0..=4 => vec![NUMBERS[this.below(NUMBERS.len())]],
+            5 if !is_plain && this.below(3) == 0 => {
+                let count = this.below(3);
+                let additions = this.several(count, |this| [vec![50], this.layout(depth + 2, false)].concat());
+                [vec![235], additions.concat(), vec![0]].concat()
+            }
             _ => {
                 let count = 1 + this.below(3) as u8;
                 let openings: [&[u8]; 5] = [&[52, count], &[234, count, 0], &[50], &[51], &[230]];
@@ -107,7 +112,7 @@ impl Maker {
             InlineUntyped | MovableUntyped | Archive => Value::Bytes(self.bytes(len)),
             Text => Value::Text(String::from_utf8_lossy(&self.bytes(len)).into()),
             Slice => self.items(nested, len % 4),
-            InlineTyped | MovableTyped => Value::Struct(self.members(nested)),
+            InlineTyped | MovableTyped | Added => Value::Struct(self.members(nested)),
             InlineDriverTyped => {
                 let layout = self.layout(1, true);
                 Value::DriverTyped { fields: self.members(Layout::parse(&layout).unwrap()), layout }

@@ -193,7 +193,7 @@ impl Handler<'_> {
             let body = body.unwrap_or(quote!(;));
             return quote!(#docs fn #name(#parameters) #output #body);
         }
-        // This is what `async_trait` makes of an `async fn`.
+        // This is what `async_trait` makes of an `async fn`, but for bounds that hold anyway.
         let output = output.unwrap_or(quote!(()));
         let body = body.map_or(quote!(;), |body| quote!({ #body; ::std::boxed::Box::pin(async {}) }));
         quote! {
@@ -201,9 +201,6 @@ impl Handler<'_> {
             #[must_use]
             fn #name<'async_trait>(#parameters)
                 -> ::core::pin::Pin<::std::boxed::Box<dyn ::core::future::Future<Output = #output> + ::core::marker::Send + 'async_trait>>
-            where
-                Self: 'async_trait,
-                __C: 'async_trait
             #body
         }
     }

@@ -5,6 +5,7 @@ use syn::{Attribute, BinOp, Error, Expr, ExprLit, Ident, Item, ItemMod, ItemTrai
 use super::model::{
     ABORTABLE, Meta, Op, Preserve, RECOVERABLE, STATE_CHANGE, Style, Vector, arguments, methods, op_arguments, word,
 };
+use crate::checked::Aliases;
 use crate::types::{docs, text};
 
 const CATEGORIES: [&str; 6] = ["Req", "Ack", "Nak", "Ind", "Res", "Rdy"];
@@ -26,6 +27,11 @@ pub(super) fn parse(meta: &mut Meta, module: &mut ItemMod) -> syn::Result<()> {
             None => items.push(item),
         }
     }
+    let mut aliases = Aliases::new(&module.ident);
+    for param in meta.vectors.iter_mut().flat_map(|vector| &mut vector.ops).flat_map(|op| &mut op.params) {
+        aliases.check(&mut param.declared);
+    }
+    meta.aliases = aliases.declarations;
     if meta.vectors.is_empty() {
         return Err(Error::new_spanned(
             &module.ident,

@@ -19,7 +19,7 @@ use syn::{Error, Item, LitInt, LitStr};
 use model::Meta;
 
 pub(crate) fn expand(arguments: TokenStream, item: TokenStream) -> syn::Result<TokenStream> {
-    let mut meta = Meta { name: None, first_vec_idx: 1, rank: None, vectors: Vec::new() };
+    let mut meta = Meta { name: None, first_vec_idx: 1, rank: None, vectors: Vec::new(), aliases: TokenStream::new() };
     let settings = syn::meta::parser(|setting| {
         if setting.path.is_ident("name") {
             meta.name = Some(setting.value()?.parse::<LitStr>()?.value());
@@ -64,5 +64,5 @@ fn generate(meta: &Meta) -> syn::Result<TokenStream> {
     let parts = meta.vectors.iter().flat_map(|vector| {
         [senders::generate(meta, vector), replies::generate(meta, vector), handlers::generate(meta, vector)]
     });
-    Ok(parts.chain([tables::generate(meta)]).collect())
+    Ok(parts.chain([meta.aliases.clone(), tables::generate(meta)]).collect())
 }

@@ -13,6 +13,8 @@ pub(super) struct Meta {
     pub(super) first_vec_idx: u8,
     pub(super) rank: Option<Expr>,
     pub(super) vectors: Vec<Vector>,
+    /// The declarations of the aliases that stand for its types.
+    pub(super) aliases: TokenStream,
 }
 
 pub(super) struct Vector {

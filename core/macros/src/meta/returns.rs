@@ -5,6 +5,7 @@ use quote::{ToTokens, quote, quote_spanned};
 use syn::spanned::Spanned;
 use syn::{Attribute, GenericArgument, PathArguments, Type, parse_quote_spanned};
 
+use crate::checked::Aliases;
 use crate::options::{Options, Place};
 use crate::types::{Declared, bare, hidden, last_segment};
 
@@ -21,9 +22,13 @@ pub(super) enum Returns {
 }
 
 impl Returns {
-    pub(super) fn new(returned: &Type, attributes: &[Attribute]) -> syn::Result<Self> {
+    pub(super) fn new(returned: &Type, attributes: &[Attribute], aliases: &mut Aliases) -> syn::Result<Self> {
         let options = Options::parse(attributes, Place::Returned)?;
-        let declared = |ty| Declared::with(ty, options.clone());
+        let mut declared = |ty| {
+            let mut declared = Declared::with(ty, options.clone())?;
+            aliases.check(&mut declared);
+            syn::Result::Ok(declared)
+        };
         let Some(last) = last_segment(returned) else { return Ok(Self::Value(declared(bare(returned))?)) };
         if last.ident == "Result"
             && options.repr.is_none()

@@ -5,6 +5,7 @@ use syn::{Error, ItemTrait, ReturnType, parse_quote};
 
 use super::model::{ABORTABLE, Meta, Op, Param, Style, Vector, methods, op_arguments, word};
 use super::returns::Returns;
+use crate::checked::Aliases;
 use crate::types::{Declared, docs, text};
 
 const INITIATOR: u8 = 1;
@@ -12,8 +13,10 @@ const BIND_EXTERNAL_INTERNAL: u8 = 14;
 
 pub(super) fn parse(meta: &mut Meta, item: &ItemTrait) -> syn::Result<()> {
     let (mut requests, mut replies) = (Vec::new(), Vec::new());
+    let mut aliases = Aliases::new(&item.ident);
     for method in methods(item)? {
         let mut op = Op::new(method, "Ind", Style::Bare)?;
+        op.params.iter_mut().for_each(|param| aliases.check(&mut param.declared));
         for argument in op_arguments(method)? {
             if op.take_name(&argument)? {
                 continue;
@@ -31,7 +34,7 @@ pub(super) fn parse(meta: &mut Meta, item: &ItemTrait) -> syn::Result<()> {
             }
         }
         if let ReturnType::Type(_, returned) = &method.sig.output {
-            let returns = Returns::new(returned, &method.attrs)?;
+            let returns = Returns::new(returned, &method.attrs, &mut aliases)?;
             let ack = reply(&op, "ack", "Ack", "value", returns.value());
             let nak = returns
                 .error()
@@ -61,6 +64,7 @@ pub(super) fn parse(meta: &mut Meta, item: &ItemTrait) -> syn::Result<()> {
         Vector { docs: vec![parse_quote!(#[doc = #server_doc])], ..vector(&server, &client, 1, requests) },
         Vector { relationship: INITIATOR | BIND_EXTERNAL_INTERNAL, ..vector(&client, &server, 2, replies) },
     ];
+    meta.aliases = aliases.declarations;
     meta.name.get_or_insert(snake(&text(&client)));
     Ok(())
 }

@@ -7,6 +7,7 @@ use syn::{DataEnum, DeriveInput, Error, Ident};
 use super::fields::{self, Field, Put, Run, build, pattern};
 use super::growth::{self, Addition};
 use super::header::Header;
+use crate::checked::Aliases;
 use crate::options::{Options, Place};
 use crate::types::{mentions, text};
 
@@ -50,7 +51,7 @@ struct Enum<'a> {
     additions: Vec<Addition<'a>>,
 }
 
-pub(super) fn expand(item: &DeriveInput, data: &DataEnum) -> syn::Result<TokenStream> {
+pub(super) fn expand(item: &DeriveInput, data: &DataEnum, aliases: &mut Aliases) -> syn::Result<TokenStream> {
     if data.variants.is_empty() {
         return Err(Error::new_spanned(&item.ident, "an enum with no variants can never be sent"));
     }
@@ -58,7 +59,7 @@ pub(super) fn expand(item: &DeriveInput, data: &DataEnum) -> syn::Result<TokenSt
     let mut variants = Vec::new();
     for variant in &data.variants {
         let options = Options::parse(&variant.attrs, Place::Variant)?;
-        let fields = fields::parse(&variant.fields, &item.ident, Place::FieldOfVariant)?;
+        let fields = fields::parse(&variant.fields, item, Place::FieldOfVariant, aliases)?;
         let is_second_fallback = variants.iter().any(|earlier: &Variant<'_>| earlier.options.is_fallback);
         if options.is_fallback && (!is_growable || !fields.is_empty() || is_second_fallback) {
             let advice = "a `#[udi(growable)]` enum can have one `fallback`, which has no fields";

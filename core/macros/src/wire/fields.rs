@@ -4,10 +4,11 @@ use proc_macro2::TokenStream;
 use quote::{ToTokens, quote, quote_spanned};
 use syn::spanned::Spanned;
 use syn::visit_mut::{self, VisitMut};
-use syn::{Error, Ident, Member, Type};
+use syn::{DeriveInput, Error, Generics, Ident, Member, Type};
 
+use crate::checked::Aliases;
 use crate::options::Place;
-use crate::types::{Declared, hidden, text};
+use crate::types::{Declared, hidden, mentions, text};
 
 pub(super) struct Field {
     pub(super) member: Member,
@@ -19,17 +20,33 @@ pub(super) struct Field {
 }
 
 /// `owner` is the type that has the fields.
-pub(super) fn parse(fields: &syn::Fields, owner: &Ident, place: Place) -> syn::Result<Vec<Field>> {
+pub(super) fn parse(
+    fields: &syn::Fields,
+    owner: &DeriveInput,
+    place: Place,
+    aliases: &mut Aliases,
+) -> syn::Result<Vec<Field>> {
     let mut parsed = Vec::new();
     for (index, (field, member)) in fields.iter().zip(fields.members()).enumerate() {
-        let declared = Declared::new(&field.ty, &field.attrs, place)?;
+        let mut declared = Declared::new(&field.ty, &field.attrs, place)?;
         if !declared.options.is_skipped {
-            refuse_recursion(declared.options.repr.as_ref().unwrap_or(&field.ty), owner)?;
+            refuse_recursion(declared.options.repr.as_ref().unwrap_or(&field.ty), &owner.ident)?;
+            if !is_generic(&declared, &owner.generics) {
+                aliases.check(&mut declared);
+            }
         }
         let name = field.ident.as_ref().map_or(format!("_{index}"), text);
         parsed.push(Field { member, binding: hidden(&format!("field{index}")), name, declared });
     }
     Ok(parsed)
+}
+
+/// Whether a field's type depends on its owner's parameters, the lifetime aside.
+pub(super) fn is_generic(declared: &Declared, generics: &Generics) -> bool {
+    let is_parameter = |name: &Ident| {
+        generics.type_params().any(|it| it.ident == *name) || generics.const_params().any(|it| it.ident == *name)
+    };
+    mentions(&declared.wire, &is_parameter)
 }
 
 /// Looks for a type among its own fields, where that would make its layout endless.

@@ -4,7 +4,7 @@ use proc_macro2::TokenStream;
 use quote::{format_ident, quote};
 use syn::Error;
 
-use super::fields::{Put, Run};
+use super::fields::{Put, Run, is_generic};
 use super::header::Header;
 
 /// One added field, or the fields of one added variant.
@@ -75,7 +75,7 @@ pub(super) fn constants(header: &Header<'_>, additions: &[Addition<'_>]) -> Toke
         let constant = format_ident!("__ADDITION_{index}");
         let layout = fields.layout();
         let table = fields.table();
-        let check = match fields.0.iter().any(|field| header.is_generic(field)) {
+        let check = match fields.0.iter().any(|field| is_generic(&field.declared, &header.generics)) {
             true => quote!(::core::option::Option::None),
             false => quote!({
                 static CHECK: __wire::Check = __wire::Check::new();

@@ -4,7 +4,7 @@ use proc_macro2::TokenStream;
 use quote::quote;
 use syn::{DeriveInput, Error, GenericParam, Generics, Ident, WherePredicate, parse_quote};
 
-use super::fields::Field;
+use super::fields::{Field, is_generic};
 use crate::types::mentions;
 
 pub(super) struct Header<'a> {
@@ -36,7 +36,7 @@ impl<'a> Header<'a> {
             let wire = &field.declared.wire;
             // The unused lifetime makes a false bound skip the impl instead of being an error.
             header.lend_bounds.push(parse_quote!(for<'__x> #wire: ::udi_channels::wire::Lend));
-            if header.is_generic(field) {
+            if is_generic(&field.declared, &item.generics) {
                 let view = field.declared.view("'__v");
                 let owned = field.declared.plainly_owned().map(|owned| quote!(Owned = #owned));
                 bounds.push(parse_quote!(#wire: for<'__v> ::udi_channels::Wire<View<'__v> = #view, #owned>));
@@ -49,16 +49,6 @@ impl<'a> Header<'a> {
 
     pub(super) fn borrows(&self) -> bool {
         self.generics.lifetimes().next().is_some()
-    }
-
-    fn parameters(&self) -> impl Iterator<Item = &Ident> {
-        let constants = self.generics.const_params().map(|constant| &constant.ident);
-        self.generics.type_params().map(|parameter| &parameter.ident).chain(constants)
-    }
-
-    /// Whether a field's type depends on the type's parameters, its lifetime aside.
-    pub(super) fn is_generic(&self, field: &Field) -> bool {
-        mentions(&field.declared.wire, &|name| self.parameters().any(|parameter| parameter == name))
     }
 
     /// The type, borrowing for `lifetime` if it borrows.

@@ -12,16 +12,21 @@ use quote::quote;
 use syn::punctuated::Punctuated;
 use syn::{Data, DeriveInput, Error, Ident, Meta, Token};
 
+use crate::checked::Aliases;
+
 pub(crate) fn expand(item: &DeriveInput) -> syn::Result<TokenStream> {
+    let mut aliases = Aliases::new(&item.ident);
     let (items, impls) = match &item.data {
-        Data::Struct(data) => structs::expand(item, &data.fields)?,
+        Data::Struct(data) => structs::expand(item, &data.fields, &mut aliases)?,
         Data::Enum(data) => {
             refuse_hidden_repr(item)?;
-            (quote!(), enums::expand(item, data)?)
+            (quote!(), enums::expand(item, data, &mut aliases)?)
         }
         Data::Union(data) => return Err(Error::new_spanned(data.union_token, "a union has no layout; use an enum")),
     };
+    let aliases = aliases.declarations;
     Ok(quote! {
+        #aliases
         #items
         #[allow(unused_variables, unused_imports, deprecated, clippy::type_complexity, clippy::type_repetition_in_bounds)]
         const _: () = {

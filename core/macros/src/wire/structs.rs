@@ -7,6 +7,7 @@ use syn::{DeriveInput, Error, Fields, Ident, LitInt};
 use super::fields::{self, Field, Put, Run, build, pattern};
 use super::growth::{self, Addition};
 use super::header::Header;
+use crate::checked::Aliases;
 use crate::options::Place;
 use crate::types::{Member, debug_if_possible, docs, inline_always, mentions};
 
@@ -66,8 +67,12 @@ struct Struct<'a> {
 }
 
 /// Gives the items that the user can name, and the impls.
-pub(super) fn expand(item: &DeriveInput, shape: &Fields) -> syn::Result<(TokenStream, TokenStream)> {
-    let fields = fields::parse(shape, &item.ident, Place::Field)?;
+pub(super) fn expand(
+    item: &DeriveInput,
+    shape: &Fields,
+    aliases: &mut Aliases,
+) -> syn::Result<(TokenStream, TokenStream)> {
+    let fields = fields::parse(shape, item, Place::Field, aliases)?;
     let this = Struct::new(item, shape, &fields)?;
     let mut impls = this.wire();
     impls.extend([this.lend(), this.control_block(), this.bits(), growth::constants(&this.header, &this.additions)]);
