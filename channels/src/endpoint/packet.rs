@@ -177,7 +177,7 @@ impl Packet {
     }
 
     /// Writes a payload of `len` bytes.
-    #[inline(always)]
+    #[cfg_attr(not(debug_assertions), inline(always))]
     pub(crate) fn marshal(
         mut header: Header,
         len: usize,

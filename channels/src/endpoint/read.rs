@@ -98,7 +98,7 @@ impl ReceivingHalf {
         self.calls.get()
     }
 
-    #[inline(always)]
+    #[cfg_attr(not(debug_assertions), inline(always))]
     fn note_read(&self, kind: Kind, len: usize) {
         match kind {
             Kind::OneWay | Kind::Request => self.calls.add(1),
@@ -119,7 +119,7 @@ impl AfterReading<'_> {
 }
 
 impl Drop for AfterReading<'_> {
-    #[inline(always)]
+    #[cfg_attr(not(debug_assertions), inline(always))]
     fn drop(&mut self) {
         if self.has_freed {
             self.endpoint.notify_room();
@@ -134,7 +134,7 @@ impl Drop for AfterReading<'_> {
 }
 
 impl Endpoint {
-    #[inline(always)]
+    #[cfg_attr(not(debug_assertions), inline(always))]
     fn reading<'a>(&'a self, reader: RoleGuard<'a, Reader>, serves_requests: bool) -> Reading<'a> {
         let wakers = Wakers::default();
         let after = AfterReading { endpoint: self, has_freed: false, moves_queue: false, serves_requests, wakers };
@@ -142,7 +142,7 @@ impl Endpoint {
     }
 
     /// The reader role, if it is free or becomes so within a moment.
-    #[inline(always)]
+    #[cfg_attr(not(debug_assertions), inline(always))]
     pub(crate) fn read(&self) -> Option<Reading<'_>> {
         let reader = self.receiving.reader.take_soon();
         if cfg!(loom) && reader.is_none() {
@@ -153,7 +153,7 @@ impl Endpoint {
     }
 
     /// The reader role if it is free, unless that is a region's job.
-    #[inline(always)]
+    #[cfg_attr(not(debug_assertions), inline(always))]
     pub(super) fn read_for_answers(&self) -> Option<Reading<'_>> {
         if self.is(Status::SERVED) { None } else { Some(self.reading(self.receiving.reader.try_take()?, true)) }
     }
@@ -186,7 +186,7 @@ impl Endpoint {
         self.receiving.reader.request_again();
     }
 
-    #[inline(always)]
+    #[cfg_attr(not(debug_assertions), inline(always))]
     fn notify_room(&self) {
         if !self.inward.room.is_polled() {
             self.wake_peer_for_room();
@@ -210,7 +210,7 @@ impl Endpoint {
         }
     }
 
-    #[inline(always)]
+    #[cfg_attr(not(debug_assertions), inline(always))]
     fn is_stalled(&self) -> bool {
         self.transport.is_some() && self.is(Status::STALLED)
     }
@@ -303,20 +303,20 @@ impl<'a> Reading<'a> {
     }
 
     /// Whether the ring has something to read.
-    #[inline(always)]
+    #[cfg_attr(not(debug_assertions), inline(always))]
     pub(crate) fn is_ready(&self) -> bool {
         self.reader.consumer.is_ready() && !self.endpoint().is_stalled()
     }
 
     /// Whether the ring has something to read, or the channel has ended.
-    #[inline(always)]
+    #[cfg_attr(not(debug_assertions), inline(always))]
     pub(crate) fn has_news(&self) -> bool {
         let endpoint = self.endpoint();
         self.is_ready() || endpoint.is(Status::OVER) && (!endpoint.is_stalled() || endpoint.has_ended())
     }
 
     /// Whether frames wait in the inbox. They come before those in the ring.
-    #[inline(always)]
+    #[cfg_attr(not(debug_assertions), inline(always))]
     pub(crate) fn has_stored(&self) -> bool {
         !self.reader.inbox.is_empty()
     }
@@ -352,7 +352,7 @@ impl<'a> Reading<'a> {
     }
 
     /// Tells the peer of freed room now. A reader that runs handlers cannot leave that until it has finished.
-    #[inline(always)]
+    #[cfg_attr(not(debug_assertions), inline(always))]
     pub(crate) fn notify_room(&mut self) {
         self.after.has_freed = false;
         self.endpoint().notify_room();
@@ -400,7 +400,7 @@ impl<'a> Reading<'a> {
     }
 
     /// The fast path: lends the next frame to `take`, if it is `wanted` and needs no decision.
-    #[inline(always)]
+    #[cfg_attr(not(debug_assertions), inline(always))]
     pub(crate) fn take_fast<const HANDLES: bool, R>(
         &mut self,
         wanted: impl FnOnce(&Header) -> bool,

@@ -15,7 +15,7 @@ const MOST_PASSED: usize = 256;
 
 impl<'a> Reading<'a> {
     /// The fast path: lends the next frame to `take`, if it is a call for a handler.
-    #[inline(always)]
+    #[cfg_attr(not(debug_assertions), inline(always))]
     pub(crate) fn call_fast<const HANDLES: bool, R>(&mut self, take: impl FnOnce(Frame<'_>) -> R) -> Option<R> {
         if self.has_stored() {
             return None;

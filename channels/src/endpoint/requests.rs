@@ -76,7 +76,7 @@ pub(super) struct Delivered {
 
 impl Opened<'_> {
     /// Keeps the tag, since the request has gone out.
-    #[inline(always)]
+    #[cfg_attr(not(debug_assertions), inline(always))]
     pub(crate) fn keep(self) -> Pending {
         let opened = std::mem::ManuallyDrop::new(self);
         let Opened { tag, deliveries, .. } = *opened;
@@ -93,7 +93,7 @@ impl Drop for Opened<'_> {
 
 impl Endpoint {
     /// Gives a request a tag, unless it has to join the queue or the channel has ended.
-    #[inline(always)]
+    #[cfg_attr(not(debug_assertions), inline(always))]
     pub(crate) fn open(&self) -> Option<Opened<'_>> {
         if self.is(Status::QUEUED) {
             return None;
@@ -144,7 +144,7 @@ impl Endpoint {
     }
 
     /// Lets go of the lock, and gives back what a burst took if that was its last request.
-    #[inline(always)]
+    #[cfg_attr(not(debug_assertions), inline(always))]
     fn unlock_after_request(&self, state: LockGuard<'_, State>) {
         if !state.calls.is_idle() {
             return;
@@ -182,14 +182,14 @@ impl Endpoint {
         yields
     }
 
-    #[inline(always)]
+    #[cfg_attr(not(debug_assertions), inline(always))]
     fn deliveries(&self) -> u32 {
         self.deliveries.get() as u32
     }
 
     /// The fast path: lends the answer to `read`, if it is the op `ack` and the next frame to come,
     /// within a brief spin. The request is then over. `read` runs under the reader role, so it must be our own code.
-    #[inline(always)]
+    #[cfg_attr(not(debug_assertions), inline(always))]
     pub(crate) fn answer_fast<R>(
         &self,
         pending: &Pending,

@@ -158,7 +158,7 @@ impl Status {
 impl BitOr for Status {
     type Output = Self;
 
-    #[inline(always)]
+    #[cfg_attr(not(debug_assertions), inline(always))]
     fn bitor(self, other: Self) -> Self {
         Self(self.0 | other.0)
     }
@@ -166,7 +166,7 @@ impl BitOr for Status {
 
 impl Endpoint {
     /// Whether any of `facts` holds.
-    #[inline(always)]
+    #[cfg_attr(not(debug_assertions), inline(always))]
     pub(super) fn is(&self, facts: Status) -> bool {
         self.status.load(Acquire) & facts.0 != 0
     }
@@ -183,7 +183,7 @@ impl Endpoint {
         self.status.store((Status::INHERITED | Status::CLOSED | Status::ENDED).0, Release);
     }
 
-    #[inline(always)]
+    #[cfg_attr(not(debug_assertions), inline(always))]
     pub(super) fn is_inherited(&self) -> bool {
         // No model forks, and each load would make it larger.
         !cfg!(loom) && self.is(Status::INHERITED)

@@ -51,7 +51,7 @@ struct Writing<'a> {
 struct AfterWriting<'a>(&'a Endpoint);
 
 impl Drop for AfterWriting<'_> {
-    #[inline(always)]
+    #[cfg_attr(not(debug_assertions), inline(always))]
     fn drop(&mut self) {
         if self.0.sending.writer.is_wanted() {
             self.0.serve_flushes(); // weaken: left-flush
@@ -94,7 +94,7 @@ impl SendingHalf {
         stats.sent_bytes += self.sent_bytes.get();
     }
 
-    #[inline(always)]
+    #[cfg_attr(not(debug_assertions), inline(always))]
     fn note_written(&self, producer: &Producer<Option<Handle>>, header: Header, len: usize) {
         self.position.store(producer.position(), Relaxed);
         if header.kind.is_op() {
@@ -105,7 +105,7 @@ impl SendingHalf {
 }
 
 impl Endpoint {
-    #[inline(always)]
+    #[cfg_attr(not(debug_assertions), inline(always))]
     fn writing<'a>(&'a self, writer: RoleGuard<'a, Writer>) -> Writing<'a> {
         Writing { writer, _after: AfterWriting(self) }
     }
@@ -114,7 +114,7 @@ impl Endpoint {
     ///
     /// It gives `None` and does nothing otherwise. The slow path then does the same work, so nothing
     /// here decides what happens to a call, only how soon.
-    #[inline(always)]
+    #[cfg_attr(not(debug_assertions), inline(always))]
     pub(crate) fn send_fast(&self, header: Header, payload: &mut impl Payload) -> Option<Result<(), Error>> {
         let size = payload.size().ok()?;
         let mut writing = self.writing(self.sending.writer.try_take()?);
@@ -147,7 +147,7 @@ impl Endpoint {
     }
 
     /// Writes a frame that has been [`admit`](Self::admit)ted, unless something is in its way.
-    #[inline(always)]
+    #[cfg_attr(not(debug_assertions), inline(always))]
     pub(super) fn attempt(
         &self,
         header: Header,
@@ -186,7 +186,7 @@ impl Endpoint {
     }
 
     /// Measures a frame, and checks that it could be sent if there were room. A large one is put in an envelope.
-    #[inline(always)]
+    #[cfg_attr(not(debug_assertions), inline(always))]
     pub(super) fn admit(&self, header: Header, payload: &mut dyn Payload) -> Result<Size, Error> {
         let mut size = payload.size()?;
         if self.is_closed() {
@@ -251,7 +251,7 @@ impl Endpoint {
     }
 
     /// Writes a frame if there is room. The caller notifies the peer, once it has given up the role.
-    #[inline(always)]
+    #[cfg_attr(not(debug_assertions), inline(always))]
     pub(super) fn write(
         &self,
         writer: &mut Writer,
@@ -276,7 +276,7 @@ impl Endpoint {
         Ok(Attempt::Written)
     }
 
-    #[inline(always)]
+    #[cfg_attr(not(debug_assertions), inline(always))]
     fn fill(
         &self,
         mut slot: Reservation<'_, Option<Handle>>,
@@ -382,7 +382,7 @@ impl Endpoint {
         self.out.abandoned.load(Acquire) != 0
     }
 
-    #[inline(always)]
+    #[cfg_attr(not(debug_assertions), inline(always))]
     pub(super) fn notify_frames(&self) {
         if !self.out.frames.is_polled() {
             self.notify_unless_batched();

@@ -73,7 +73,7 @@ impl<P, W> Table<P, W> {
     }
 
     /// Makes an entry for a request in flight, and gives its tag.
-    #[inline(always)]
+    #[cfg_attr(not(debug_assertions), inline(always))]
     pub(super) fn insert(&mut self) -> Option<u32> {
         if self.free == NONE {
             self.grow()?;

@@ -61,7 +61,7 @@ impl<D: Send + 'static> Batch<'_, D> {
 
     /// Spins briefly for a call, and says whether one came. Waiting here, with the ring and the
     /// driver in hand, is the shortest way from a frame to its handler.
-    #[inline(always)]
+    #[cfg_attr(not(debug_assertions), inline(always))]
     fn linger(&self, reading: &mut Reading<'_>, run: &mut Run) -> bool {
         let is_streaming = run.end(reading);
         let Some(spinner) = self.spinner else { return false };
@@ -73,7 +73,7 @@ impl<D: Send + 'static> Batch<'_, D> {
 
 impl Run {
     /// Starts a new run, and says whether the last one was a stream: several calls that drew no answer.
-    #[inline(always)]
+    #[cfg_attr(not(debug_assertions), inline(always))]
     fn end(&mut self, reading: &mut Reading<'_>) -> bool {
         let endpoint = reading.endpoint();
         let written = std::mem::replace(&mut self.written, endpoint.written());
@@ -206,7 +206,7 @@ impl<D: Send + 'static, V: Serves<D, C, M>, C: Send + 'static, M: 'static> Ancho
     }
 }
 
-#[inline(always)]
+#[cfg_attr(not(debug_assertions), inline(always))]
 fn call_handlers<D: Send + 'static, V: Serves<D, C, M>, C: 'static, M>(
     reading: &mut Reading<'_>,
     cx: &mut Context<'_, D, V, C>,
@@ -274,7 +274,7 @@ fn start_handlers<D: Send + 'static, V: Serves<D, C, M>, C: 'static, M>(
     Stop::Spent
 }
 
-#[inline(always)]
+#[cfg_attr(not(debug_assertions), inline(always))]
 fn handle<D: Send + 'static, V: Serves<D, C, M>, C: 'static, M>(
     reading: &mut Reading<'_>,
     driver: &mut D,
@@ -300,7 +300,7 @@ fn handle_with_handles<D: Send + 'static, V: Serves<D, C, M>, C: 'static, M>(
     }
 }
 
-#[inline(always)]
+#[cfg_attr(not(debug_assertions), inline(always))]
 fn after_fast(reading: &mut Reading<'_>, handled: Result<(), Fault>) -> Result<Handling, Stop> {
     reading.notify_room();
     handled.map(|()| Handling::Done).map_err(|fault| fail(reading.endpoint(), fault))

@@ -60,7 +60,7 @@ impl<D: Send + 'static> EndHost<D> {
 
     /// Runs `code` on the driver and this end, if the region is idle and at home on this thread.
     /// Then starts the async handler that it gives, if any. A panic kills the region and goes no further.
-    #[inline(always)]
+    #[cfg_attr(not(debug_assertions), inline(always))]
     fn enter(&self, purpose: Purpose, mut code: impl FnMut(&mut D, &mut dyn Anchored<D>) -> Option<Task>) {
         let shared = &*self.region.0;
         let is_at_home = || shared.homes.includes(thread_id());

@@ -88,7 +88,7 @@ fn fault(error: FrameError) -> Fault {
 }
 
 /// Gives a call to the handler that its `vec_idx` names.
-#[inline(always)]
+#[cfg_attr(not(debug_assertions), inline(always))]
 pub(super) fn dispatch<D: Send + 'static, V: Serves<D, C, M>, C: 'static, M>(
     driver: &mut D,
     cx: &mut Context<'_, D, V, C>,

@@ -152,7 +152,7 @@ impl<T> Consumer<T> {
 
     /// As [`pop`](Self::pop), if that needs no decision and `accept` makes something of the frame.
     /// Without `HANDLES` it takes only a slot that has none, in fewer instructions.
-    #[inline(always)]
+    #[cfg_attr(not(debug_assertions), inline(always))]
     pub(crate) fn pop_fast<const HANDLES: bool, A>(
         &mut self,
         cargo: &mut Vec<T>,
@@ -179,7 +179,7 @@ impl<T> Consumer<T> {
     }
 
     /// Takes the next slot. On the heap, the values in its handle lines move to `cargo`.
-    #[inline(always)]
+    #[cfg_attr(not(debug_assertions), inline(always))]
     pub(crate) fn pop(&mut self, cargo: &mut Vec<T>) -> Result<Option<Slot<'_, T>>, Error> {
         let mut word = loop {
             match self.committed() {

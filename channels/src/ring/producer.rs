@@ -112,7 +112,7 @@ impl<T> Producer<T> {
     }
 
     /// Finds room for a frame of `len` bytes. Until a slot is committed, that room stays.
-    #[inline(always)]
+    #[cfg_attr(not(debug_assertions), inline(always))]
     pub(crate) fn reserve(
         &mut self,
         len: usize,
@@ -270,7 +270,7 @@ impl<T> Reservation<'_, T> {
         self.publish(detail);
     }
 
-    #[inline(always)]
+    #[cfg_attr(not(debug_assertions), inline(always))]
     fn publish(self, detail: [u8; 2]) {
         let Self { producer, bytes, position, len, handles, is_fast } = self;
         let size = slot_len(len, handles.into());

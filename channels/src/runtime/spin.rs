@@ -129,7 +129,7 @@ impl Spinner {
 
     /// Tries `is_ready` every `pauses` pauses, for as long as `waiter` may and it seems worth it.
     /// The caller has just looked once.
-    #[inline(always)]
+    #[cfg_attr(not(debug_assertions), inline(always))]
     pub(crate) fn spin(
         &self,
         spin: &mut Spin,

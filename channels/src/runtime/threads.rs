@@ -113,7 +113,7 @@ impl Drop for Driving<'_> {
     }
 }
 
-#[inline(always)]
+#[cfg_attr(not(debug_assertions), inline(always))]
 fn drive(own: &Own, timeout: Option<Duration>, attempt: &mut impl FnMut(&Waker) -> bool) {
     count_blocking_call();
     let mut driving = Driving {

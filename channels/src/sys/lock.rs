@@ -141,7 +141,7 @@ impl<T, const HANDS_OVER: bool> Exclusive<T, HANDS_OVER> {
         Self { word, value: UnsafeCell::new(value) }
     }
 
-    #[inline(always)]
+    #[cfg_attr(not(debug_assertions), inline(always))]
     fn guard(&self, exit: Exit) -> Guard<'_, T, HANDS_OVER> {
         #[cfg(loom)]
         self.word.shadow.with_mut(|_| ());
@@ -157,7 +157,7 @@ impl<T: Default> Default for Lock<T> {
 
 impl<T> Lock<T> {
     /// Waits for the lock, which this thread must not hold.
-    #[inline(always)]
+    #[cfg_attr(not(debug_assertions), inline(always))]
     pub(crate) fn lock(&self) -> LockGuard<'_, T> {
         self.guard(if self.word.enter_as_owner() { Exit::AsOwner } else { self.word.enter_patiently() })
     }
@@ -165,14 +165,14 @@ impl<T> Lock<T> {
 
 impl<T> Role<T> {
     /// Takes the role if it is free. Look at [`is_wanted`](Self::is_wanted) after giving it up.
-    #[inline(always)]
+    #[cfg_attr(not(debug_assertions), inline(always))]
     pub(crate) fn try_take(&self) -> Option<RoleGuard<'_, T>> {
         let exit = if self.word.enter_as_owner() { Exit::AsOwner } else { self.word.try_enter()? };
         Some(self.guard(exit))
     }
 
     /// As [`try_take`](Self::try_take), but gives another thread about a microsecond to finish.
-    #[inline(always)]
+    #[cfg_attr(not(debug_assertions), inline(always))]
     pub(crate) fn take_soon(&self) -> Option<RoleGuard<'_, T>> {
         let exit = if self.word.enter_as_owner() { Exit::AsOwner } else { self.word.enter_soon()? };
         Some(self.guard(exit))
@@ -182,7 +182,7 @@ impl<T> Role<T> {
     ///
     /// Taking turns call by call would move all that the role guards between their caches each time.
     /// So this first leaves the holder alone for a microsecond, in which it can come back many times.
-    #[inline(always)]
+    #[cfg_attr(not(debug_assertions), inline(always))]
     pub(crate) fn take_in_turn(&self) -> Option<RoleGuard<'_, T>> {
         self.try_take().or_else(|| self.word.stand_back().map(|exit| self.guard(exit)))
     }
@@ -201,7 +201,7 @@ impl<T> Role<T> {
     }
 
     /// Whether somebody has asked for the role since [`take_request`](Self::take_request).
-    #[inline(always)]
+    #[cfg_attr(not(debug_assertions), inline(always))]
     pub(crate) fn is_wanted(&self) -> bool {
         self.word.is_wanted.load(Relaxed)
     }
@@ -251,7 +251,7 @@ impl<T> Role<T> {
 }
 
 impl Word {
-    #[inline(always)]
+    #[cfg_attr(not(debug_assertions), inline(always))]
     fn enter_as_owner(&self) -> bool {
         // Loom would try every old value of the word, and none can be biased yet.
         if cfg!(loom) && self.owner.get() == 0 {
@@ -272,7 +272,7 @@ impl Word {
         false
     }
 
-    #[inline(always)]
+    #[cfg_attr(not(debug_assertions), inline(always))]
     fn leave_as_owner(&self) {
         self.is_owner_inside.store(false, Release);
         barrier::light();
@@ -301,7 +301,7 @@ impl Word {
         self.enter_if_free().or_else(|| self.enter_past_bias())
     }
 
-    #[inline(always)]
+    #[cfg_attr(not(debug_assertions), inline(always))]
     fn enter_if_free(&self) -> Option<Exit> {
         let me = thread_id();
         self.state.compare_exchange(FREE, me, Acquire, Relaxed).is_ok().then(|| self.count_entry(me))
@@ -418,7 +418,7 @@ impl Word {
 impl<T, const HANDS_OVER: bool> Deref for Guard<'_, T, HANDS_OVER> {
     type Target = T;
 
-    #[inline(always)]
+    #[cfg_attr(not(debug_assertions), inline(always))]
     fn deref(&self) -> &T {
         // SAFETY: this is the only guard.
         unsafe { &*self.lock.value.get() }
@@ -426,7 +426,7 @@ impl<T, const HANDS_OVER: bool> Deref for Guard<'_, T, HANDS_OVER> {
 }
 
 impl<T, const HANDS_OVER: bool> DerefMut for Guard<'_, T, HANDS_OVER> {
-    #[inline(always)]
+    #[cfg_attr(not(debug_assertions), inline(always))]
     fn deref_mut(&mut self) -> &mut T {
         // SAFETY: this is the only guard, and it is borrowed mutably.
         unsafe { &mut *self.lock.value.get() }
@@ -434,7 +434,7 @@ impl<T, const HANDS_OVER: bool> DerefMut for Guard<'_, T, HANDS_OVER> {
 }
 
 impl<T, const HANDS_OVER: bool> Drop for Guard<'_, T, HANDS_OVER> {
-    #[inline(always)]
+    #[cfg_attr(not(debug_assertions), inline(always))]
     fn drop(&mut self) {
         let word = &self.lock.word;
         #[cfg(loom)]

@@ -182,7 +182,7 @@ impl<'a> Exchange<'a> {
     }
 
     /// The fast paths: a direct call has been answered, or the completion is the next frame to come.
-    #[inline(always)]
+    #[cfg_attr(not(debug_assertions), inline(always))]
     fn answer_fast(&mut self, waiter: Waiter, taker: &mut Taker<'_>) -> Option<Result<(), Error>> {
         let Self { endpoint, facts, .. } = *self;
         let taken = match &mut self.state {
@@ -251,7 +251,7 @@ impl<'a> Exchange<'a> {
 }
 
 /// Gives a reply to `taker`. A malformed one closes the channel.
-#[inline(always)]
+#[cfg_attr(not(debug_assertions), inline(always))]
 fn take(endpoint: &Endpoint, facts: &RequestFacts, frame: Frame<'_>, taker: &mut Taker<'_>) -> Result<(), Error> {
     let header = frame.header;
     let is_exception = facts.exception.ops_num != 0 && header.vec_idx == facts.exception.vec_idx;

@@ -96,7 +96,7 @@ pub struct Delivery<'a, O: Op> {
 pub type DirectStub<O> = for<'a> fn(PhantomData<&'a ()>, View<'a, O>, Option<&Channel>, u32) -> Delivery<'a, O>;
 
 /// The direct stub of `O`, as its template has it. Every direct call reaches its handler through this.
-#[inline(always)]
+#[cfg_attr(not(debug_assertions), inline(always))]
 pub fn direct_stub<'a, O: Op>(
     _borrow: PhantomData<&'a ()>,
     args: View<'a, O>,
@@ -174,7 +174,7 @@ pub(super) fn decode<'a, W: Wire>(
     decode_inline::<W>(frame, handles, keep)
 }
 
-#[inline(always)]
+#[cfg_attr(not(debug_assertions), inline(always))]
 fn decode_inline<'a, W: Wire>(
     frame: &'a [u8],
     handles: &'a mut Handles,
@@ -207,7 +207,7 @@ fn open_envelope<'a>(frame: &'a [u8], handles: &mut Handles, keep: &'a Keep) -> 
 }
 
 /// What is wrong with a frame's header, if it is not that of the op `expected`.
-#[inline(always)]
+#[cfg_attr(not(debug_assertions), inline(always))]
 pub(crate) fn misfit(header: Header, expected: Header) -> Option<FrameError> {
     if header.ops_num != expected.ops_num {
         Some(FrameError::UnknownVector(header.ops_num))
@@ -244,7 +244,7 @@ pub trait Request: Received {
     fn exception(nak: View<'_, Self::Nak>) -> Self::Error;
 
     /// Makes the copy, if the request is recoverable.
-    #[inline(always)]
+    #[cfg_attr(not(debug_assertions), inline(always))]
     fn spare<'a>(_args: &View<'a, Self>) -> Option<Self::Spare<'a>> {
         None
     }

@@ -54,7 +54,7 @@ impl<F: FnOnce(&mut [u8])> Fill for Filler<F> {
         self.0
     }
 
-    #[inline(always)]
+    #[cfg_attr(not(debug_assertions), inline(always))]
     fn fill(self, object: &mut [u8]) {
         let _nesting = Nesting::enter(Inside::Closure, Direct::None);
         (self.1)(object);
@@ -82,7 +82,7 @@ impl Facts {
         }
     }
 
-    #[inline(always)]
+    #[cfg_attr(not(debug_assertions), inline(always))]
     pub(super) fn tagged(&self, tag: u32) -> Header {
         let mut header = self.header;
         header.tag = tag;
@@ -90,7 +90,7 @@ impl Facts {
     }
 
     /// Whether the handler's region may be idle on this thread, and could take the arguments as they are.
-    #[inline(always)]
+    #[cfg_attr(not(debug_assertions), inline(always))]
     pub(super) fn is_near(&self, endpoint: &Endpoint) -> bool {
         self.is_direct && endpoint.is_near(self.header.kind == Kind::Request)
     }
@@ -112,12 +112,12 @@ pub(super) trait Arguments<'a> {
 }
 
 impl<'a, W: Wire + 'static, F: Fill> Args<'a, W, F> {
-    #[inline(always)]
+    #[cfg_attr(not(debug_assertions), inline(always))]
     pub(super) fn new(view: W::View<'a>, fill: F) -> Self {
         Self { view: Some(view), fill: Some(fill) }
     }
 
-    #[inline(always)]
+    #[cfg_attr(not(debug_assertions), inline(always))]
     pub(super) fn take(&mut self) -> Self {
         Self { view: self.view.take(), fill: self.fill.take() }
     }
@@ -144,7 +144,7 @@ impl<'a, W: Wire + 'static, F: Fill> Args<'a, W, F> {
 }
 
 impl<'a, W: Wire + 'static, F: Fill> Arguments<'a> for Args<'a, W, F> {
-    #[inline(always)]
+    #[cfg_attr(not(debug_assertions), inline(always))]
     fn measure(&self) -> Result<Size, FrameError> {
         let mut size = Size::fixed(const { W::LAYOUT.frame_size() });
         if let Some(view) = &self.view {
@@ -158,7 +158,7 @@ impl<'a, W: Wire + 'static, F: Fill> Arguments<'a> for Args<'a, W, F> {
         Ok(size)
     }
 
-    #[inline(always)]
+    #[cfg_attr(not(debug_assertions), inline(always))]
     fn put(&mut self, header: Header, body: &mut [u8], handles: &mut dyn Any) -> Result<(), FrameError> {
         let mut writer = Writer::new(body, header, const { W::LAYOUT.frame_size() }, handles)?;
         let Some(view) = self.view.take() else { return Err(FrameError::Truncated) };
@@ -187,7 +187,7 @@ impl<'a, W: Wire + 'static, F: Fill> Arguments<'a> for Args<'a, W, F> {
 
 /// For the fast path of a one-way call, which is inlined where the call is made.
 impl<W: Wire + 'static, F: Fill> Payload for Args<'_, W, F> {
-    #[inline(always)]
+    #[cfg_attr(not(debug_assertions), inline(always))]
     fn size(&self) -> Result<Size, FrameError> {
         self.measure()
     }
@@ -197,7 +197,7 @@ impl<W: Wire + 'static, F: Fill> Payload for Args<'_, W, F> {
         const { W::LAYOUT.holds(Code::Channel) }
     }
 
-    #[inline(always)]
+    #[cfg_attr(not(debug_assertions), inline(always))]
     fn write(&mut self, header: Header, body: &mut [u8], handles: &mut dyn Any) -> Result<(), FrameError> {
         self.put(header, body, handles)
     }

@@ -35,7 +35,7 @@ impl Kind {
     ///
     /// # Errors
     /// [`FrameError::UnknownKind`].
-    #[inline(always)]
+    #[cfg_attr(not(debug_assertions), inline(always))]
     pub const fn from_byte(byte: u8) -> Result<Self, FrameError> {
         Ok(match byte {
             0 => Self::OneWay,
@@ -53,7 +53,7 @@ impl Kind {
     }
 
     /// Whether the frame carries an op of the metalanguage.
-    #[inline(always)]
+    #[cfg_attr(not(debug_assertions), inline(always))]
     pub const fn is_op(self) -> bool {
         matches!(self, Self::OneWay | Self::Request | Self::Reply)
     }
@@ -81,19 +81,19 @@ pub struct Header {
 
 impl Header {
     /// A header whose length and handle count are still to be set.
-    #[inline(always)]
+    #[cfg_attr(not(debug_assertions), inline(always))]
     pub const fn new(kind: Kind, ops_num: u8, vec_idx: u8, tag: u32) -> Self {
         Self { len: 0, vec_idx, kind, handles: 0, ops_num, tag }
     }
 
     /// The size of the generic control block: five pointers.
-    #[inline(always)]
+    #[cfg_attr(not(debug_assertions), inline(always))]
     pub const fn size(abi: Abi) -> usize {
         5 * abi.pointer_size()
     }
 
     /// Where the low 32 bits of `initiator_context` are.
-    #[inline(always)]
+    #[cfg_attr(not(debug_assertions), inline(always))]
     const fn tag_offset(abi: Abi) -> usize {
         if abi.is_big_endian() { 4 * abi.pointer_size() - 4 } else { 3 * abi.pointer_size() }
     }
@@ -102,7 +102,7 @@ impl Header {
     ///
     /// # Errors
     /// A short header, another version, or an unknown kind.
-    #[inline(always)]
+    #[cfg_attr(not(debug_assertions), inline(always))]
     pub fn read(bytes: &[u8], abi: Abi) -> Result<Self, FrameError> {
         let bytes = bytes.get(..Self::size(abi)).ok_or(FrameError::Truncated)?;
         let number = |at: usize| {
@@ -131,14 +131,14 @@ impl Header {
 
     /// The first eight bytes, which a ring stores last to commit the frame.
     #[doc(hidden)]
-    #[inline(always)]
+    #[cfg_attr(not(debug_assertions), inline(always))]
     pub const fn first_word(self, abi: Abi) -> [u8; 8] {
         let [a, b, c, d] = ordered(self.len, abi);
         [a, b, c, d, self.vec_idx, self.kind as u8, self.handles, 0]
     }
 
     /// Writes the other bytes into `body`, the zeroed frame from its ninth byte on.
-    #[inline(always)]
+    #[cfg_attr(not(debug_assertions), inline(always))]
     pub(crate) fn write_rest(self, body: &mut [u8], abi: Abi) {
         body[..2].copy_from_slice(&[FORMAT_VERSION, self.ops_num]);
         body[Self::tag_offset(abi) - 8..][..4].copy_from_slice(&ordered(self.tag, abi));
@@ -157,7 +157,7 @@ impl Header {
     }
 }
 
-#[inline(always)]
+#[cfg_attr(not(debug_assertions), inline(always))]
 const fn ordered(number: u32, abi: Abi) -> [u8; 4] {
     if abi.is_big_endian() { number.to_be_bytes() } else { number.to_le_bytes() }
 }

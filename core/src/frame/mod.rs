@@ -29,7 +29,7 @@ pub const MAX_CHAIN: usize = 255;
 pub const MAX_LEN: usize = 1 << 29;
 
 /// Where the next object starts if the frame so far ends at `end`. Its length precedes it.
-#[inline(always)]
+#[cfg_attr(not(debug_assertions), inline(always))]
 pub(crate) const fn object_start(end: usize) -> usize {
     (end + 4 + OBJECT_ALIGN - 1) & !(OBJECT_ALIGN - 1)
 }

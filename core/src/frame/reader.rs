@@ -27,7 +27,7 @@ pub struct Reader<'a> {
 
 impl<'a> Reader<'a> {
     /// Starts on a frame whose fixed part has `fixed` bytes.
-    #[inline(always)]
+    #[cfg_attr(not(debug_assertions), inline(always))]
     pub fn new(frame: &'a [u8], abi: Abi, fixed: usize, handles: Option<&'a mut dyn Any>) -> Result<Self, FrameError> {
         if frame.len() < fixed {
             return Err(FrameError::Truncated);
@@ -36,7 +36,7 @@ impl<'a> Reader<'a> {
     }
 
     /// Gives it a place for values that are read as references, but do not lie in the frame.
-    #[inline(always)]
+    #[cfg_attr(not(debug_assertions), inline(always))]
     pub fn keeping(self, keep: &'a Keep) -> Self {
         Self { keep: Some(keep), ..self }
     }
@@ -73,25 +73,25 @@ impl<'a> Reader<'a> {
     }
 
     /// `len` bytes at offset `at`.
-    #[inline(always)]
+    #[cfg_attr(not(debug_assertions), inline(always))]
     pub fn bytes(&self, at: usize, len: usize) -> Result<&'a [u8], FrameError> {
         self.frame.get(at..).and_then(|rest| rest.get(..len)).ok_or(FrameError::Truncated)
     }
 
     /// A copy of the `N` bytes at offset `at`.
-    #[inline(always)]
+    #[cfg_attr(not(debug_assertions), inline(always))]
     pub fn array<const N: usize>(&self, at: usize) -> Result<[u8; N], FrameError> {
         self.frame.get(at..).and_then(<[u8]>::first_chunk).copied().ok_or(FrameError::Truncated)
     }
 
-    #[inline(always)]
+    #[cfg_attr(not(debug_assertions), inline(always))]
     fn number(&self, at: usize) -> Result<u32, FrameError> {
         let bytes = self.array(at)?;
         Ok(if self.abi.is_big_endian() { u32::from_be_bytes(bytes) } else { u32::from_le_bytes(bytes) })
     }
 
     /// The offset and value of the next pointer-sized field.
-    #[inline(always)]
+    #[cfg_attr(not(debug_assertions), inline(always))]
     pub fn word(&self, cursor: &mut Cursor) -> Result<(u32, u64), FrameError> {
         let at = cursor.place(Code::Origin.extent(self.abi));
         let value = match (self.abi.pointer_size(), self.abi.is_big_endian()) {
@@ -103,7 +103,7 @@ impl<'a> Reader<'a> {
     }
 
     /// Follows the next field to its object, unless it is null. Gives the offset and the bytes.
-    #[inline(always)]
+    #[cfg_attr(not(debug_assertions), inline(always))]
     pub fn object(&mut self, cursor: &mut Cursor) -> Result<Option<(usize, &'a [u8])>, FrameError> {
         match self.word(cursor)? {
             (_, 0) => Ok(None),
@@ -113,7 +113,7 @@ impl<'a> Reader<'a> {
     }
 
     /// Follows the next field to an object of exactly `len` bytes, and gives its offset.
-    #[inline(always)]
+    #[cfg_attr(not(debug_assertions), inline(always))]
     pub fn record(&mut self, cursor: &mut Cursor, len: usize) -> Result<Option<usize>, FrameError> {
         match self.object(cursor)? {
             Some((start, bytes)) if bytes.len() != len => Err(FrameError::BadLength { at: start as u32 }),
@@ -126,7 +126,7 @@ impl<'a> Reader<'a> {
         self.claim(self.end as u32, super::object_start(self.end))
     }
 
-    #[inline(always)]
+    #[cfg_attr(not(debug_assertions), inline(always))]
     fn claim(&mut self, at: u32, start: usize) -> Result<&'a [u8], FrameError> {
         if !start.is_multiple_of(OBJECT_ALIGN) || start < self.end + 4 || start > self.frame.len() {
             return Err(FrameError::BadOffset { at });
@@ -138,7 +138,7 @@ impl<'a> Reader<'a> {
     }
 
     /// The list that handles are taken from, if it is an `H`.
-    #[inline(always)]
+    #[cfg_attr(not(debug_assertions), inline(always))]
     pub fn handles<H: Any>(&mut self) -> Option<&mut H> {
         self.handles.as_mut()?.downcast_mut()
     }

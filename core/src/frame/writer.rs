@@ -23,20 +23,20 @@ pub struct Size {
 
 impl Size {
     /// Starts with the fixed part.
-    #[inline(always)]
+    #[cfg_attr(not(debug_assertions), inline(always))]
     pub fn fixed(bytes: usize) -> Self {
         Self { bytes, ..Self::default() }
     }
 
     /// Adds an object of `len` bytes.
-    #[inline(always)]
+    #[cfg_attr(not(debug_assertions), inline(always))]
     pub fn object(&mut self, len: usize) -> Result<(), FrameError> {
         self.bytes = object_start(self.bytes);
         self.extend(len)
     }
 
     /// Lengthens the last object.
-    #[inline(always)]
+    #[cfg_attr(not(debug_assertions), inline(always))]
     pub fn extend(&mut self, len: usize) -> Result<(), FrameError> {
         if len > MAX_LEN || self.bytes + len > MAX_LEN {
             return Err(FrameError::TooLarge);
@@ -46,7 +46,7 @@ impl Size {
     }
 
     /// Adds a handle.
-    #[inline(always)]
+    #[cfg_attr(not(debug_assertions), inline(always))]
     pub fn handle(&mut self) -> Result<(), FrameError> {
         self.handles += 1;
         if self.handles > MAX_HANDLES { Err(FrameError::TooManyHandles) } else { Ok(()) }
@@ -64,7 +64,7 @@ pub struct Writer<'a> {
 
 impl<'a> Writer<'a> {
     /// Starts a frame whose fixed part has `fixed` bytes. `body` is the frame from its ninth byte.
-    #[inline(always)]
+    #[cfg_attr(not(debug_assertions), inline(always))]
     pub fn new(body: &'a mut [u8], header: Header, fixed: usize, handles: &'a mut dyn Any) -> Result<Self, FrameError> {
         let mut writer = Self { body, end: fixed, handles };
         let fixed = writer.bytes(8, fixed.max(Header::size(Abi::HOST)) - 8)?;
@@ -74,25 +74,25 @@ impl<'a> Writer<'a> {
     }
 
     /// `len` bytes at offset `at` of the frame.
-    #[inline(always)]
+    #[cfg_attr(not(debug_assertions), inline(always))]
     pub fn bytes(&mut self, at: usize, len: usize) -> Result<&mut [u8], FrameError> {
         self.body.get_mut(at.wrapping_sub(8)..).and_then(|rest| rest.get_mut(..len)).ok_or(FrameError::Truncated)
     }
 
     /// Stores `bytes` at offset `at`.
-    #[inline(always)]
+    #[cfg_attr(not(debug_assertions), inline(always))]
     pub fn store(&mut self, at: usize, bytes: &[u8]) -> Result<(), FrameError> {
         self.bytes(at, bytes.len()).map(|place| place.copy_from_slice(bytes))
     }
 
     /// Stores a pointer-sized field.
-    #[inline(always)]
+    #[cfg_attr(not(debug_assertions), inline(always))]
     pub fn word(&mut self, cursor: &mut Cursor, value: usize) -> Result<(), FrameError> {
         self.store(cursor.place(Code::Origin.extent(Abi::HOST)), &value.to_ne_bytes())
     }
 
     /// Appends an object of `len` bytes that nothing points to yet, and gives its offset.
-    #[inline(always)]
+    #[cfg_attr(not(debug_assertions), inline(always))]
     pub fn append(&mut self, len: usize) -> Result<usize, FrameError> {
         let (end, start) = (self.end, object_start(self.end));
         self.bytes(end, start - end)?.fill(0);
@@ -103,7 +103,7 @@ impl<'a> Writer<'a> {
     }
 
     /// Appends an object and points the next field at it. The caller writes every byte.
-    #[inline(always)]
+    #[cfg_attr(not(debug_assertions), inline(always))]
     pub fn object(&mut self, cursor: &mut Cursor, len: usize) -> Result<&mut [u8], FrameError> {
         let start = self.append(len)?;
         self.word(cursor, start)?;
@@ -122,14 +122,14 @@ impl<'a> Writer<'a> {
     }
 
     /// Appends a zeroed object, points the next field at it, and gives its offset.
-    #[inline(always)]
+    #[cfg_attr(not(debug_assertions), inline(always))]
     pub fn record(&mut self, cursor: &mut Cursor, len: usize) -> Result<usize, FrameError> {
         self.object(cursor, len)?.fill(0);
         Ok(self.end - len)
     }
 
     /// Lengthens the last object, which must be empty, to `len` bytes.
-    #[inline(always)]
+    #[cfg_attr(not(debug_assertions), inline(always))]
     pub fn extend(&mut self, len: usize) -> Result<&mut [u8], FrameError> {
         let start = self.end;
         self.store(start - 4, &(len as u32).to_ne_bytes())?;
@@ -138,13 +138,13 @@ impl<'a> Writer<'a> {
     }
 
     /// The list that handles move into, if it is an `H`.
-    #[inline(always)]
+    #[cfg_attr(not(debug_assertions), inline(always))]
     pub fn handles<H: Any>(&mut self) -> Result<&mut H, FrameError> {
         self.handles.downcast_mut().ok_or(FrameError::BadHandle { at: 0 })
     }
 
     /// Checks that the frame came out as long as it was measured.
-    #[inline(always)]
+    #[cfg_attr(not(debug_assertions), inline(always))]
     pub fn finish(self) -> Result<(), FrameError> {
         if self.end == self.body.len() + 8 { Ok(()) } else { Err(FrameError::Truncated) }
     }

@@ -27,19 +27,19 @@ pub struct Cursor {
 
 impl Cursor {
     /// Starts placing at `offset`.
-    #[inline(always)]
+    #[cfg_attr(not(debug_assertions), inline(always))]
     pub const fn at(offset: usize) -> Self {
         Self { end: offset, align: 1 }
     }
 
     /// Starts placing after the generic control block.
-    #[inline(always)]
+    #[cfg_attr(not(debug_assertions), inline(always))]
     pub const fn after_header(abi: Abi) -> Self {
         Self { end: 5 * abi.pointer_size(), align: abi.pointer_size() }
     }
 
     /// Gives the offset of the next member, and steps over it.
-    #[inline(always)]
+    #[cfg_attr(not(debug_assertions), inline(always))]
     pub const fn place(&mut self, member: Extent) -> usize {
         let offset = (self.end + member.align - 1) & !(member.align - 1);
         self.end = offset + member.size;
@@ -59,7 +59,7 @@ impl Cursor {
     }
 
     /// The extent of the struct, if it ends here.
-    #[inline(always)]
+    #[cfg_attr(not(debug_assertions), inline(always))]
     pub const fn finish(self) -> Extent {
         Extent { size: self.end.next_multiple_of(self.align), align: self.align }
     }
@@ -67,7 +67,7 @@ impl Cursor {
 
 impl Code {
     /// The extent of a number, or of a pointer for any other code.
-    #[inline(always)]
+    #[cfg_attr(not(debug_assertions), inline(always))]
     pub(crate) const fn extent(self, abi: Abi) -> Extent {
         match self.width() {
             Some(8) => Extent { size: 8, align: abi.align64() },

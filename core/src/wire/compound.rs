@@ -13,7 +13,7 @@ impl<T: Wire, const N: usize> Wire for [T; N] {
     const DIRECT: bool = T::DIRECT;
     const IN_PLACE: Option<InPlace<Self>> = InPlace::<T>::of_array();
 
-    #[inline(always)]
+    #[cfg_attr(not(debug_assertions), inline(always))]
     fn own(view: Self::View<'_>) -> Self::Owned {
         match Self::IN_PLACE {
             Some(in_place) => in_place.own(view),
@@ -34,7 +34,7 @@ impl<T: Wire, const N: usize> Wire for [T; N] {
         list::measure_each::<T>(view, size)
     }
 
-    #[inline(always)]
+    #[cfg_attr(not(debug_assertions), inline(always))]
     fn put(view: Self::View<'_>, writer: &mut Writer<'_>, cursor: &mut Cursor) -> Result<(), FrameError> {
         let at = cursor.place(const { Self::LAYOUT.extent() });
         match T::IN_PLACE {
@@ -43,7 +43,7 @@ impl<T: Wire, const N: usize> Wire for [T; N] {
         }
     }
 
-    #[inline(always)]
+    #[cfg_attr(not(debug_assertions), inline(always))]
     fn get<'a>(reader: &mut Reader<'a>, cursor: &mut Cursor) -> Result<Self::View<'a>, FrameError> {
         let at = cursor.place(const { Self::LAYOUT.extent() });
         match Self::IN_PLACE {

@@ -19,7 +19,7 @@ pub(super) fn note_borrows<'a, T: Wire>(items: &[T::View<'a>], borrows: &mut Bor
 }
 
 /// Adds what the items point to.
-#[inline(always)]
+#[cfg_attr(not(debug_assertions), inline(always))]
 pub(super) fn measure_each<T: Wire>(items: &[T::View<'_>], size: &mut Size) -> Result<(), FrameError> {
     if T::IN_PLACE.is_none() {
         for item in items {
@@ -146,7 +146,7 @@ impl<T: Lend> Lend for Vec<T> {
 }
 
 /// Writes an object of items that stay their owner's.
-#[inline(always)]
+#[cfg_attr(not(debug_assertions), inline(always))]
 pub(super) fn put_lent<T: Lend>(
     items: &[T::Owned],
     writer: &mut Writer<'_>,

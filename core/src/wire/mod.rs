@@ -133,7 +133,7 @@ pub trait Wire {
 
     /// Lets go of buffer contents, keeping their lengths for `own`.
     #[doc(hidden)]
-    #[inline(always)]
+    #[cfg_attr(not(debug_assertions), inline(always))]
     fn forget_contents(_view: &mut Self::View<'_>) {}
 }
 

@@ -7,7 +7,7 @@ use super::{Borrows, Label, Lend, Wire};
 use crate::frame::{FrameError, Reader, Size, Writer};
 use crate::layout::{Code, Cursor, LayoutBuf};
 
-#[inline(always)]
+#[cfg_attr(not(debug_assertions), inline(always))]
 fn put_option<T: Wire, V>(
     value: Option<V>,
     writer: &mut Writer<'_>,
@@ -45,7 +45,7 @@ impl<T: Wire> Wire for Option<T> {
         copy.map_or(Some(None), |item| T::restore(item, borrows).map(Some))
     }
 
-    #[inline(always)]
+    #[cfg_attr(not(debug_assertions), inline(always))]
     fn measure(view: &Self::View<'_>, size: &mut Size) -> Result<(), FrameError> {
         let Some(view) = view else { return Ok(()) };
         if !T::NULLABLE {
@@ -59,7 +59,7 @@ impl<T: Wire> Wire for Option<T> {
         put_option::<T, _>(view, writer, cursor, T::put)
     }
 
-    #[inline(always)]
+    #[cfg_attr(not(debug_assertions), inline(always))]
     fn get<'a>(reader: &mut Reader<'a>, cursor: &mut Cursor) -> Result<Self::View<'a>, FrameError> {
         if T::NULLABLE {
             let mut again = *cursor;
@@ -75,7 +75,7 @@ impl<T: Wire> Wire for Option<T> {
         if T::NULLABLE { T::label(name, labels) } else { labels.push(Label::containing::<T>(name)) }
     }
 
-    #[inline(always)]
+    #[cfg_attr(not(debug_assertions), inline(always))]
     fn forget_contents(view: &mut Self::View<'_>) {
         // Only a control block's top-level buffers are subject to a preserve rule.
         if let (Some(view), true) = (view, T::NULLABLE) {

@@ -156,7 +156,7 @@ impl<T: Wire> InPlace<T> {
         Some(InPlace { is_dense: item.is_dense, check, store, proves: PhantomData })
     }
 
-    #[inline(always)]
+    #[cfg_attr(not(debug_assertions), inline(always))]
     fn check_all(&self, bytes: &[u8]) -> Result<(), FrameError> {
         match self.check {
             Some(check) => bytes.chunks_exact(size_of::<T>()).try_for_each(check),
@@ -165,7 +165,7 @@ impl<T: Wire> InPlace<T> {
     }
 
     /// Writes `items` over `bytes`, which is as long as they are. Padding becomes zero.
-    #[inline(always)]
+    #[cfg_attr(not(debug_assertions), inline(always))]
     pub(super) fn store_all(&self, items: &[T::View<'_>], bytes: &mut [u8]) {
         if self.is_dense {
             // SAFETY: with no padding (2), every byte of `items` is initialised.
@@ -180,7 +180,7 @@ impl<T: Wire> InPlace<T> {
     }
 
     /// Views the object at offset `at` as items.
-    #[inline(always)]
+    #[cfg_attr(not(debug_assertions), inline(always))]
     pub(super) fn view<'a>(&self, at: usize, bytes: &'a [u8]) -> Result<&'a [T::View<'a>], FrameError> {
         if !bytes.len().is_multiple_of(size_of::<T>()) {
             return Err(FrameError::BadLength { at: at as u32 });
@@ -237,7 +237,7 @@ impl<T: Wire> InPlace<T> {
     }
 
     /// Copies one value out of `bytes`, at any alignment.
-    #[inline(always)]
+    #[cfg_attr(not(debug_assertions), inline(always))]
     pub(super) fn read<'a>(&self, bytes: &[u8]) -> Result<T::View<'a>, FrameError> {
         let bytes = bytes.get(..size_of::<T>()).ok_or(FrameError::Truncated)?;
         self.check_all(bytes)?;

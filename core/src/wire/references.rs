@@ -43,7 +43,7 @@ impl<T: SelfContained + Lend + Sync> Wire for &[T] {
         list::put_lent::<T>(view, writer, cursor)
     }
 
-    #[inline(always)]
+    #[cfg_attr(not(debug_assertions), inline(always))]
     fn get<'a>(reader: &mut Reader<'a>, cursor: &mut Cursor) -> Result<&'a [T], FrameError> {
         match T::IN_PLACE {
             Some(in_place) => reader.object(cursor)?.map_or(Ok(&[]), |(at, bytes)| in_place.view(at, bytes)),

@@ -31,13 +31,13 @@ macro_rules! scalar {
                 Some(copy)
             }
 
-            #[inline(always)]
+            #[cfg_attr(not(debug_assertions), inline(always))]
             fn put(view: Self, writer: &mut Writer<'_>, cursor: &mut Cursor) -> Result<(), FrameError> {
                 let encode: fn(Self) -> $raw = $encode;
                 writer.store(cursor.place(const { Code::$code.extent(Abi::HOST) }), &encode(view).to_ne_bytes())
             }
 
-            #[inline(always)]
+            #[cfg_attr(not(debug_assertions), inline(always))]
             fn get(reader: &mut Reader<'_>, cursor: &mut Cursor) -> Result<Self, FrameError> {
                 let decode: fn($raw) -> Option<Self> = $decode;
                 let at = cursor.place(const { Code::$code.extent(Abi::HOST) });

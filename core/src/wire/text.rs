@@ -24,17 +24,17 @@ impl Wire for &str {
         str::from_utf8(borrows.take::<u8>()?).ok()
     }
 
-    #[inline(always)]
+    #[cfg_attr(not(debug_assertions), inline(always))]
     fn measure(view: &&str, size: &mut Size) -> Result<(), FrameError> {
         size.object(view.len())
     }
 
-    #[inline(always)]
+    #[cfg_attr(not(debug_assertions), inline(always))]
     fn put(view: &str, writer: &mut Writer<'_>, cursor: &mut Cursor) -> Result<(), FrameError> {
         <&[u8]>::put(view.as_bytes(), writer, cursor)
     }
 
-    #[inline(always)]
+    #[cfg_attr(not(debug_assertions), inline(always))]
     fn get<'a>(reader: &mut Reader<'a>, cursor: &mut Cursor) -> Result<&'a str, FrameError> {
         let (at, bytes) = reader.object(cursor)?.unwrap_or_default();
         str::from_utf8(bytes).map_err(|_| FrameError::BadUtf8 { at: at as u32 })
