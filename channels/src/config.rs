@@ -39,7 +39,7 @@ impl Config {
     /// The bytes in each direction's ring: a power of two from 256 to 1 GiB.
     ///
     /// One call may take up to half. It takes its frame, rounded up to 64 bytes, and 64 more for
-    /// each handle.
+    /// each handle. A larger frame is written to a buffer of its own, which costs an allocation.
     #[must_use]
     pub const fn capacity(self, capacity: usize) -> Self {
         Self { capacity, ..self }

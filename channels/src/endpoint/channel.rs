@@ -43,7 +43,7 @@ impl RequestId {
     }
 }
 
-/// One end's counters. Replies count as calls; bytes are those of frames, without buffers.
+/// One end's counters. Replies count as calls; bytes are those of frames in the ring, without buffers.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 #[non_exhaustive]
 pub struct Stats {
@@ -57,7 +57,7 @@ pub struct Stats {
     pub received_bytes: u64,
     /// Of the calls sent and received, those that went straight to a handler.
     pub direct: u64,
-    /// Calls received for which there was no handler.
+    /// Calls received for which there was no handler, or that were [unreadable](Error::Unreadable).
     pub refused: u64,
     /// Requests sent and not yet answered.
     pub in_flight: usize,

@@ -69,7 +69,8 @@ impl Options {
         Self { max_channels, ..self }
     }
 
-    /// The most bytes of buffers in one call to this side: 64 MiB, and at most 1 GiB.
+    /// The most bytes of buffers in one call to this side: 64 MiB, and at most 1 GiB. A call that
+    /// does not fit the ring counts as a buffer too.
     pub fn max_buffer(self, max_buffer: usize) -> Self {
         Self { max_buffer: max_buffer.clamp(1, 1 << 30), ..self }
     }

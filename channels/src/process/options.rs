@@ -80,7 +80,8 @@ impl Options {
         Self { max_descriptors, ..self }
     }
 
-    /// The most bytes of buffers in one call to this side: 64 MiB, and at most 2 GiB.
+    /// The most bytes of buffers in one call to this side: 64 MiB, and at most 2 GiB. A call that
+    /// does not fit the ring counts as a buffer too.
     pub fn max_buffer(self, max_buffer: usize) -> Self {
         Self { max_buffer: max_buffer.clamp(1, 1 << 31), ..self }
     }

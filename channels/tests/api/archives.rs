@@ -25,8 +25,9 @@ pub struct Envelope<'a> {
 
 #[metalanguage]
 pub trait Config {
-    fn set(settings: Archive<'_, Settings>, envelope: Envelope<'_>) -> Archive<'_, Settings>;
-    fn nest(nest: Archive<'_, Nest>);
+    #[udi(version = 1)]
+    fn set(#[udi(version = 1)] settings: Archive<'_, Settings>, envelope: Envelope<'_>) -> Archive<'_, Settings>;
+    fn nest(#[udi(version = 1)] nest: Archive<'_, Nest>);
     fn text(text: Archive<'_, String>);
 }
 

@@ -3,9 +3,11 @@
 mod cases;
 mod chart;
 mod harness;
+mod heap;
 mod latency;
 mod protocol;
 mod scale;
+mod sizes;
 
 use std::path::PathBuf;
 use std::process::ExitCode;
@@ -38,6 +40,9 @@ struct Arguments {
     /// Measure memory, and growth with channels and requests, instead
     #[arg(long)]
     scale: bool,
+    /// Measure the time and memory of calls from 100 KB to 50 MB instead
+    #[arg(long)]
+    sizes: bool,
 }
 
 fn as_json(outcome: Outcome) -> String {
@@ -58,9 +63,10 @@ fn as_row(outcome: Outcome) -> String {
 
 fn run(arguments: &Arguments) -> Result<(), String> {
     harness::claim_cores()?;
-    if arguments.latency || arguments.scale {
+    if arguments.latency || arguments.scale || arguments.sizes {
         arguments.latency.then(latency::report);
         arguments.scale.then(scale::report);
+        arguments.sizes.then(sizes::report);
         return Ok(());
     }
     let (mut pairs, filter) = (cases::all(), arguments.filter.as_deref().unwrap_or_default());

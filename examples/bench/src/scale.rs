@@ -1,67 +1,21 @@
 //! Memory for each channel, region and request, and how it and time grow with their number.
 
-use std::alloc::{GlobalAlloc, Layout, System};
-use std::sync::atomic::Ordering::Relaxed;
-use std::sync::atomic::{AtomicBool, AtomicIsize};
 use std::time::Instant;
 
 use udi_channels::{Config, Region, Wait, Workers, channel_with, runtime};
 
 use crate::harness::{both, quartiles};
+use crate::heap;
 use crate::protocol::{self, Bench, Server, check, words};
-
-/// Counts bytes only while asked to, so that it slows no contender in the other cases.
-struct Counting;
-
-static IS_COUNTING: AtomicBool = AtomicBool::new(false);
-static BYTES: AtomicIsize = AtomicIsize::new(0);
-
-#[global_allocator]
-static ALLOCATOR: Counting = Counting;
-
-#[inline(always)]
-fn note(bytes: isize) {
-    if IS_COUNTING.load(Relaxed) {
-        BYTES.fetch_add(bytes, Relaxed);
-    }
-}
-
-#[allow(unsafe_code)]
-// SAFETY: each method passes its arguments to `System`, and its result back.
-unsafe impl GlobalAlloc for Counting {
-    unsafe fn alloc(&self, layout: Layout) -> *mut u8 {
-        note(layout.size() as isize);
-        // SAFETY: the caller's promise.
-        unsafe { System.alloc(layout) }
-    }
-
-    unsafe fn alloc_zeroed(&self, layout: Layout) -> *mut u8 {
-        note(layout.size() as isize);
-        // SAFETY: the caller's promise.
-        unsafe { System.alloc_zeroed(layout) }
-    }
-
-    unsafe fn realloc(&self, pointer: *mut u8, layout: Layout, size: usize) -> *mut u8 {
-        note(size as isize - layout.size() as isize);
-        // SAFETY: the caller's promise.
-        unsafe { System.realloc(pointer, layout, size) }
-    }
-
-    unsafe fn dealloc(&self, pointer: *mut u8, layout: Layout) {
-        note(-(layout.size() as isize));
-        // SAFETY: the caller's promise.
-        unsafe { System.dealloc(pointer, layout) }
-    }
-}
 
 /// The smallest rings that take the calls, so that what is measured is not just rings.
 const SMALL: Config = Config::new().capacity(256).wait(Wait::Sleep);
 
 /// Gives the nanoseconds that `work` takes, and the heap bytes that it leaves in use.
 fn cost<K>(work: impl FnOnce() -> K) -> [f64; 2] {
-    let (before, start) = (BYTES.load(Relaxed), Instant::now());
+    let (before, start) = (heap::in_use(), Instant::now());
     let _kept = work();
-    [start.elapsed().as_nanos() as f64, (BYTES.load(Relaxed) - before) as f64]
+    [start.elapsed().as_nanos() as f64, (heap::in_use() - before) as f64]
 }
 
 /// Makes channels to one region, and calls once on each.
@@ -102,7 +56,7 @@ fn requests(count: usize) -> [f64; 2] {
 }
 
 pub(crate) fn report() {
-    IS_COUNTING.store(true, Relaxed);
+    heap::start_counting();
     type Row = (&'static str, usize, fn(usize) -> [f64; 2]);
     let rows: [Row; 4] = [
         ("channels, default rings", 1000, |count| channels(count, Config::new())),
