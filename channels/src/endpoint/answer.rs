@@ -2,6 +2,7 @@
 
 use udi_core::frame::{FrameError, Header, Kind};
 
+use super::packet::measured;
 use super::{Endpoint, Packet, Payload, Status};
 use crate::error::Error;
 use crate::protocol::{Credit, Refusal};
@@ -41,39 +42,40 @@ impl Endpoint {
         }
     }
 
-    /// Marshals and counts the answer to a direct call, or makes a refusal if it could not be sent.
+    /// Counts the answer to a direct call, or makes a refusal if it could not be marshalled.
     /// Gives nothing if the channel has ended.
     #[inline]
-    pub(crate) fn pack_direct_answer(&self, header: Header, payload: &mut impl Payload) -> Option<Packet> {
-        let packet = match self.plain_len(payload) {
-            Some(len) => Packet::marshal(header, len, payload).map_err(Error::from),
-            None => self.pack_checked(header, payload),
-        };
+    pub(crate) fn direct_answer(&self, packet: Result<Packet, Error>) -> Option<Packet> {
         match packet {
             Ok(packet) => {
                 self.direct.count_answer(packet.header().len as usize);
                 Some(packet)
             }
-            Err(_) if self.is_closed() => None,
-            Err(error) => {
-                let refusal = Packet::undeliverable(0, &error);
-                self.note_failure(error);
-                Some(refusal)
-            }
+            Err(error) => self.refuse_direct(error),
         }
+    }
+
+    #[cold]
+    fn refuse_direct(&self, error: Error) -> Option<Packet> {
+        if self.is_closed() {
+            return None;
+        }
+        let refusal = Packet::undeliverable(0, &error);
+        self.note_failure(error);
+        Some(refusal)
     }
 
     /// The length of a frame that needs no further check: it has no handles, and it fits.
     #[inline(always)]
-    fn plain_len(&self, payload: &impl Payload) -> Option<usize> {
-        let size = payload.size().ok()?;
+    pub(crate) fn plain_len(&self, payload: &impl Payload) -> Option<usize> {
+        let size = measured(payload).ok()?;
         let is_plain = size.handles == 0 && size.bytes <= self.out.max_slot();
         (is_plain && !self.is(Status::OVER | Status::PEER_OLDER)).then_some(size.bytes)
     }
 
     /// Marshals any other, if it could be sent.
     #[inline(never)]
-    fn pack_checked(&self, header: Header, payload: &mut dyn Payload) -> Result<Packet, Error> {
+    pub(crate) fn pack_checked(&self, header: Header, payload: &mut dyn Payload) -> Result<Packet, Error> {
         let size = self.admit(header, payload)?;
         Ok(payload.pack(header, size.bytes)?)
     }

@@ -2,6 +2,7 @@
 
 use udi_core::frame::Kind;
 
+use super::packet::measured;
 use super::{Endpoint, Frame, IfFull, Packet, Payload};
 use crate::error::Error;
 use crate::protocol::{Accepted, Credit, Receiver};
@@ -45,7 +46,7 @@ impl Endpoint {
         if self.is_closed() {
             return Err(self.cause());
         }
-        self.check_out_of_line(frame.header, &frame.size()?)?;
+        self.check_out_of_line(frame.header, &measured(&frame)?)?;
         let mut envelope = Packet::envelope(frame.header, frame.bytes.len(), &mut frame)?;
         self.send_frame(envelope.frame(), if_full).inspect_err(|_| {
             envelope.handles_mut().pop();

@@ -264,7 +264,8 @@ impl Packet {
 
 /// Something that can be written as a frame, once.
 pub(crate) trait Payload {
-    fn size(&self) -> Result<Size, FrameError>;
+    /// Sets `size`. Unpacking that from a `Result` would stall on the stores that have just made it.
+    fn measure(&self, size: &mut Size) -> Result<(), FrameError>;
 
     /// Whether one of its handles could be a channel end.
     fn may_carry_ends(&self) -> bool;
@@ -278,7 +279,7 @@ pub(crate) trait Payload {
     /// [`Handles`] in `handles`.
     fn write(&mut self, header: Header, body: &mut [u8], handles: &mut dyn Any) -> Result<(), FrameError>;
 
-    /// Writes it to a packet instead. `len` is what [`size`](Self::size) gave.
+    /// Writes it to a packet instead. `len` is what [`measure`](Self::measure) gave.
     fn pack(&mut self, header: Header, len: usize) -> Result<Packet, FrameError> {
         Packet::marshal(header, len, self)
     }
@@ -286,11 +287,18 @@ pub(crate) trait Payload {
     /// Undoes [`pack`](Self::pack), for a packet that was not sent.
     fn unpack(&mut self, _packet: Packet) {}
 
-    /// Turns it into its own envelope. `len` is what [`size`](Self::size) gave.
+    /// Turns it into its own envelope. `len` is what [`measure`](Self::measure) gave.
     fn go_out_of_line(&mut self, _header: Header, _len: usize) -> Result<(), Error> {
         // Whoever sends a borrowed frame has made the envelope first.
         Err(FrameError::TooLarge.into())
     }
+}
+
+#[cfg_attr(not(debug_assertions), inline(always))]
+pub(super) fn measured(payload: &(impl Payload + ?Sized)) -> Result<Size, FrameError> {
+    let mut size = Size::default();
+    payload.measure(&mut size)?;
+    Ok(size)
 }
 
 fn measure(bytes: &[u8], handles: &Handles) -> Result<Size, FrameError> {
@@ -309,8 +317,9 @@ fn measure(bytes: &[u8], handles: &Handles) -> Result<Size, FrameError> {
 }
 
 impl Payload for Frame<'_> {
-    fn size(&self) -> Result<Size, FrameError> {
-        measure(self.bytes, self.handles)
+    fn measure(&self, size: &mut Size) -> Result<(), FrameError> {
+        *size = measure(self.bytes, self.handles)?;
+        Ok(())
     }
 
     fn may_carry_ends(&self) -> bool {

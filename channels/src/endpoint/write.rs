@@ -7,7 +7,7 @@ use udi_core::Abi;
 use udi_core::frame::{FrameError, Header, Kind, Size};
 
 use super::envelope::{Unread, is_envelope};
-use super::packet::ClearOnDrop;
+use super::packet::{ClearOnDrop, measured};
 use super::shortage::{Caller, HeldBack, Stuck};
 use super::{Endpoint, Frame, Handle, Handles, Packet, Payload, Stats, Status};
 use crate::error::Error;
@@ -116,7 +116,7 @@ impl Endpoint {
     /// here decides what happens to a call, only how soon.
     #[cfg_attr(not(debug_assertions), inline(always))]
     pub(crate) fn send_fast(&self, header: Header, payload: &mut impl Payload) -> Option<Result<(), Error>> {
-        let size = payload.size().ok()?;
+        let size = measured(payload).ok()?;
         let mut writing = self.writing(self.sending.writer.try_take()?);
         if self.is(Status::SLOW_TO_WRITE) || self.out.abandoned.load(Relaxed) != 0 {
             return None;
@@ -188,7 +188,8 @@ impl Endpoint {
     /// Measures a frame, and checks that it could be sent if there were room. A large one is put in an envelope.
     #[cfg_attr(not(debug_assertions), inline(always))]
     pub(super) fn admit(&self, header: Header, payload: &mut dyn Payload) -> Result<Size, Error> {
-        let mut size = payload.size()?;
+        let mut size = Size::default();
+        payload.measure(&mut size)?;
         if self.is_closed() {
             return Err(self.cause());
         }
@@ -199,7 +200,7 @@ impl Endpoint {
             std::hint::cold_path();
             self.check_out_of_line(header, &size)?;
             payload.go_out_of_line(header, size.bytes)?;
-            size = payload.size()?;
+            payload.measure(&mut size)?;
         }
         if size.handles != 0 {
             self.limits.check(&size)?;

@@ -17,7 +17,7 @@ use crate::endpoint::{Direct, DirectRow, Host, Nesting, Packet};
 use crate::runtime::blocking_calls;
 use crate::runtime::ready::QueuedFlag;
 use crate::sys::{Hint, OnDrop, thread_id};
-use crate::typed::{DirectCall, OpsVector, View, direct_stub};
+use crate::typed::{DirectCall, OpsVector, View, direct_stub, is_light};
 
 /// How an end reaches the region that serves it.
 pub(super) struct EndHost<D> {
@@ -156,20 +156,33 @@ pub(super) fn enter<O: Handled<D, C, M>, D: Send + 'static, C: 'static, M: 'stat
     call: DirectCall<'_>,
     args: &mut Option<View<'_, O>>,
 ) -> Option<Packet> {
-    enter_vector::<D, O::Vector, C, M>(call, &mut |driver, cx, tag| {
+    let mut handler = |driver: &mut D, cx: &mut Context<'_, D, O::Vector, C>, tag: u32| {
         let Some(args) = args.take() else { return };
         let channel = if O::ANSWERS_AT_ONCE { None } else { Some(cx.channel()) };
         O::handle(driver, cx, direct_stub::<O>(PhantomData, args, channel, tag), tag);
-    })
+    };
+    if const { is_light::<O::Args>() } {
+        enter_vector::<D, O::Vector, C, M>(call, handler)
+    } else {
+        enter_shared::<D, O::Vector, C, M>(call, &mut handler)
+    }
 }
 
 type Handler<'h, D, V, C> = &'h mut dyn FnMut(&mut D, &mut Context<'_, D, V, C>, u32);
 
-/// The part that all of a vector's ops share.
+/// One copy for all of a vector's ops that are not light.
 #[inline(never)]
+fn enter_shared<D: Send + 'static, V: OpsVector, C: 'static, M: 'static>(
+    call: DirectCall<'_>,
+    handler: Handler<'_, D, V, C>,
+) -> Option<Packet> {
+    enter_vector::<D, V, C, M>(call, handler)
+}
+
+#[cfg_attr(not(debug_assertions), inline(always))]
 fn enter_vector<D: Send + 'static, V: OpsVector, C: 'static, M: 'static>(
     DirectCall { way, tag }: DirectCall<'_>,
-    handler: Handler<'_, D, V, C>,
+    mut handler: impl FnMut(&mut D, &mut Context<'_, D, V, C>, u32),
 ) -> Option<Packet> {
     let host = (way.host as &dyn Any).downcast_ref::<EndHost<D>>()?;
     let mut answer = None;

@@ -8,8 +8,8 @@ use udi_core::layout::Code;
 use udi_core::wire::Wire;
 
 use super::direct::Entered;
-use super::ops::{Op, Request, misfit};
-use super::outgoing::{DEADLOCK, Facts, Fill, Marshalled, Outgoing, SPENT};
+use super::ops::{Op, Request, is_light, misfit};
+use super::outgoing::{Arguments, DEADLOCK, Facts, Fill, Fresh, Marshalled, Outgoing, SPENT};
 use crate::endpoint::{Answer, Endpoint, Expected, Frame, Handles, Opened, Packet, Parcel, Pending};
 use crate::error::Error;
 use crate::protocol::Refusal;
@@ -28,6 +28,8 @@ pub(super) struct RequestFacts {
     exception: Header,
     is_abortable: bool,
     completion_has_buffers: bool,
+    /// Whether the op has its own copy of the fast path for that, and has tried it first.
+    completion_is_light: bool,
     /// Whether reading the completion can run a user's code, as that of a mapping.
     completion_is_users: bool,
 }
@@ -40,6 +42,7 @@ impl RequestFacts {
             exception: O::Nak::HEADER,
             is_abortable: O::ABORTABLE,
             completion_has_buffers: <O::Ack as Op>::Args::LAYOUT.holds(Code::Buf),
+            completion_is_light: is_light::<<O::Ack as Op>::Args>(),
             completion_is_users: !<O::Ack as Op>::Args::DIRECT,
         }
     }
@@ -57,8 +60,10 @@ pub(super) trait TakesReply {
     fn take(&mut self, reply: Reply, frame: &[u8], handles: &mut Handles, keep: &Keep) -> Result<(), FrameError>;
 }
 
-pub(super) struct Taker<'r> {
-    pub(super) reply: &'r mut dyn TakesReply,
+/// `T` is the caller's own type if the completion is [light](super::ops::is_light).
+pub(super) struct Taker<'r, T: ?Sized + 'r = dyn TakesReply + 'r> {
+    pub(super) facts: &'static RequestFacts,
+    pub(super) reply: &'r mut T,
     /// Whether it runs a user's closure, which must not run while the end's ring is being read.
     pub(super) is_users: bool,
 }
@@ -66,7 +71,7 @@ pub(super) struct Taker<'r> {
 /// Dropping it cancels the request.
 pub(super) struct Exchange<'a> {
     pub(super) endpoint: &'a Endpoint,
-    facts: &'static RequestFacts,
+    is_abortable: bool,
     state: State,
     charge: Charge,
     is_aborted: bool,
@@ -83,54 +88,72 @@ pub(super) enum State {
     Done,
 }
 
+/// A request that has gone out, or else the tag that it has been given so far.
+pub(super) type Started<'e> = Result<State, Option<Opened<'e>>>;
+
 impl State {
-    /// Makes the request.
-    pub(super) fn start(endpoint: &Endpoint, call: &mut Outgoing<'_, '_>) -> Self {
-        endpoint.line_up_aside();
-        if call.facts.is_near(endpoint) {
-            return Self::send_near(endpoint, call);
-        }
-        let Some(opened) = endpoint.open() else { return Self::send_slow(endpoint, None, call) };
-        match endpoint.send_fast(call.facts.tagged(opened.tag), call) {
-            Some(Ok(())) => Self::Pending(opened.keep()),
-            Some(Err(error)) => Self::Failed(error.into()),
-            None => Self::send_slow(endpoint, Some(opened), call),
+    /// Writes the request straight into the ring, if it can.
+    #[cfg_attr(not(debug_assertions), inline(always))]
+    pub(super) fn start_in_ring<'a, 'e, A>(endpoint: &'e Endpoint, mut call: Fresh<'_, A>) -> Started<'e>
+    where
+        A: Arguments<'a> + ?Sized,
+    {
+        let Some(opened) = endpoint.open() else { return Err(None) };
+        match endpoint.send_fast(call.facts.tagged(opened.tag), &mut call) {
+            Some(Ok(())) => Ok(Self::Pending(opened.keep())),
+            Some(Err(error)) => Ok(Self::Failed(error.into())),
+            None => Err(Some(opened)),
         }
     }
 
     /// Hands the request straight to its handler, if it can.
-    #[inline(never)]
-    fn send_near(endpoint: &Endpoint, call: &mut Outgoing<'_, '_>) -> Self {
+    #[cfg_attr(not(debug_assertions), inline(always))]
+    pub(super) fn start_near<'a, 'e, A>(endpoint: &'e Endpoint, call: Fresh<'_, A>) -> Started<'e>
+    where
+        A: Arguments<'a> + ?Sized,
+    {
         let mut way = call.direct_way(endpoint);
         if let Some(way) = way.take_if(|way| way.returns_answer())
-            && let Entered::Yes(answer) = call.enter(&way, None)
+            && let Entered::Yes(answer) = call.args.enter(&way, None)
         {
             // With no answer, the handler has panicked or has closed the channel.
-            return answer.map_or_else(|| Self::Failed(endpoint.cause().into()), Self::Answered);
+            return Ok(answer.map_or_else(|| Self::Failed(endpoint.cause().into()), Self::Answered));
         }
-        let Some(opened) = endpoint.open() else { return Self::send_slow(endpoint, None, call) };
-        match way.map(|way| call.enter(&way, Some(opened.tag))) {
-            Some(Entered::Yes(_)) => Self::Pending(opened.keep()),
-            _ => Self::send_slow(endpoint, Some(opened), call),
+        let Some(opened) = endpoint.open() else { return Err(None) };
+        match way.map(|way| call.args.enter(&way, Some(opened.tag))) {
+            Some(Entered::Yes(_)) => Ok(Self::Pending(opened.keep())),
+            _ => Err(Some(opened)),
         }
     }
 
-    #[inline(never)]
-    fn send_slow(endpoint: &Endpoint, opened: Option<Opened<'_>>, call: &mut Outgoing<'_, '_>) -> Self {
+    /// Makes the request. A light one has tried the fast paths already, and may have `opened` its tag.
+    pub(super) fn start<'e>(
+        endpoint: &'e Endpoint,
+        mut opened: Option<Opened<'e>>,
+        call: &mut Outgoing<'_, '_>,
+    ) -> Self {
+        if let Some(fresh) = call.fresh().filter(|fresh| !fresh.facts.is_light) {
+            endpoint.line_up_aside();
+            let is_near = fresh.facts.is_near(endpoint);
+            match if is_near { Self::start_near(endpoint, fresh) } else { Self::start_in_ring(endpoint, fresh) } {
+                Ok(state) => return state,
+                Err(unused) => opened = unused,
+            }
+        }
         let sent = endpoint.send_request(opened, call.facts.header, call);
         sent.map_or_else(|error| Self::Failed(error.into()), Self::Pending)
     }
 }
 
 impl<'a> Exchange<'a> {
-    #[inline]
+    #[cfg_attr(not(debug_assertions), inline(always))]
     pub(super) fn new(
         endpoint: &'a Endpoint,
         facts: &'static RequestFacts,
         state: State,
         marshalled: Option<Marshalled<'a>>,
     ) -> Self {
-        Self { endpoint, facts, state, charge: Charge::Due, is_aborted: false, marshalled }
+        Self { endpoint, is_abortable: facts.is_abortable, state, charge: Charge::Due, is_aborted: false, marshalled }
     }
 
     pub(super) fn is_done(&self) -> bool {
@@ -141,7 +164,7 @@ impl<'a> Exchange<'a> {
         if self.withdraw() {
             self.state = State::Failed(Error::Aborted.into());
         } else if let State::Pending(pending) = self.state
-            && self.facts.is_abortable
+            && self.is_abortable
             && !std::mem::replace(&mut self.is_aborted, true)
         {
             self.endpoint.abort(pending.tag);
@@ -159,41 +182,70 @@ impl<'a> Exchange<'a> {
 
     /// Blocks until `taker` has had the reply.
     pub(super) fn block(&mut self, limit: Option<Duration>, taker: &mut Taker<'_>) -> Result<(), Error> {
-        count_blocking_call();
-        if let Some(taken) = self.answer_fast(Waiter::Thread, taker) {
+        if !taker.facts.completion_is_light
+            && let Some(taken) = self.wait_fast(taker)
+        {
             return taken;
         }
         block_until(limit, |waker| self.poll_slow(waker, Waiter::Thread, taker)).unwrap_or(Err(Error::TimedOut))
     }
 
+    #[cfg_attr(not(debug_assertions), inline(always))]
+    pub(super) fn wait_fast<T: TakesReply + ?Sized>(&mut self, taker: &mut Taker<'_, T>) -> Option<Result<(), Error>> {
+        count_blocking_call();
+        self.answer_fast(Waiter::Thread, taker)
+    }
+
     /// Ready once `taker` has had the reply.
     pub(super) fn poll(&mut self, waker: &Waker, taker: &mut Taker<'_>) -> Poll<Result<(), Error>> {
+        if !taker.facts.completion_is_light
+            && let Some(taken) = self.poll_fast(waker, taker)
+        {
+            return taken;
+        }
+        self.poll_slow(waker, Waiter::task(waker), taker)
+    }
+
+    #[cfg_attr(not(debug_assertions), inline(always))]
+    pub(super) fn poll_fast<T: TakesReply + ?Sized>(
+        &mut self,
+        waker: &Waker,
+        taker: &mut Taker<'_, T>,
+    ) -> Option<Poll<Result<(), Error>>> {
         if let State::Pending(pending) = &mut self.state
             && self.endpoint.yields_first(pending)
         {
             waker.wake_by_ref();
-            return Poll::Pending;
+            return Some(Poll::Pending);
         }
-        ready!(self.charge.poll(waker));
-        match self.answer_fast(Waiter::Task, taker) {
-            Some(taken) => Poll::Ready(taken),
-            None => self.poll_slow(waker, Waiter::task(waker), taker),
+        if self.charge.poll(waker).is_pending() {
+            return Some(Poll::Pending);
         }
+        self.answer_fast(Waiter::Task, taker).map(Poll::Ready)
     }
 
     /// The fast paths: a direct call has been answered, or the completion is the next frame to come.
     #[cfg_attr(not(debug_assertions), inline(always))]
-    fn answer_fast(&mut self, waiter: Waiter, taker: &mut Taker<'_>) -> Option<Result<(), Error>> {
-        let Self { endpoint, facts, .. } = *self;
+    fn answer_fast<T: TakesReply + ?Sized>(
+        &mut self,
+        waiter: Waiter,
+        taker: &mut Taker<'_, T>,
+    ) -> Option<Result<(), Error>> {
+        let endpoint = self.endpoint;
+        let facts = taker.facts;
         let taken = match &mut self.state {
             State::Pending(pending) if !taker.is_users && !facts.completion_is_users => {
                 let vec_idx = facts.completion.vec_idx;
                 let expected = Expected { vec_idx, may_carry_handles: facts.completion_has_buffers };
-                endpoint.answer_fast(pending, waiter, expected, |frame| take(endpoint, facts, frame, taker))?
+                endpoint.answer_fast(
+                    pending,
+                    waiter,
+                    expected,
+                    #[cfg_attr(not(debug_assertions), inline(always))]
+                    |frame| take(endpoint, frame, taker),
+                )?
             }
-            State::Answered(packet) if packet.header().kind == Kind::Reply => {
-                take(endpoint, facts, packet.frame(), taker)
-            }
+            State::Answered(packet) if packet.header().kind == Kind::Reply => take(endpoint, packet.frame(), taker),
             _ => return None,
         };
         match std::mem::replace(&mut self.state, State::Done) {
@@ -240,7 +292,7 @@ impl<'a> Exchange<'a> {
         if frame.header.kind == Kind::Refusal {
             return self.fail(Refusal::error(frame.header.vec_idx, frame.payload()));
         }
-        take(self.endpoint, self.facts, frame, taker)
+        take(self.endpoint, frame, taker)
     }
 
     #[cold]
@@ -252,7 +304,8 @@ impl<'a> Exchange<'a> {
 
 /// Gives a reply to `taker`. A malformed one closes the channel.
 #[cfg_attr(not(debug_assertions), inline(always))]
-fn take(endpoint: &Endpoint, facts: &RequestFacts, frame: Frame<'_>, taker: &mut Taker<'_>) -> Result<(), Error> {
+fn take<T: TakesReply + ?Sized>(endpoint: &Endpoint, frame: Frame<'_>, taker: &mut Taker<'_, T>) -> Result<(), Error> {
+    let facts = taker.facts;
     let header = frame.header;
     let is_exception = facts.exception.ops_num != 0 && header.vec_idx == facts.exception.vec_idx;
     let (reply, expected) =
@@ -266,10 +319,10 @@ fn take(endpoint: &Endpoint, facts: &RequestFacts, frame: Frame<'_>, taker: &mut
 }
 
 impl Drop for Exchange<'_> {
-    #[inline]
+    #[cfg_attr(not(debug_assertions), inline(always))]
     fn drop(&mut self) {
         if let State::Pending(pending) = self.state {
-            self.endpoint.abandon(pending.tag, self.facts.is_abortable && !self.is_aborted);
+            self.endpoint.abandon(pending.tag, self.is_abortable && !self.is_aborted);
         }
     }
 }

@@ -27,7 +27,7 @@ pub use ops::{
     BackendStub, Delivery, DirectStub, Never, Op, OpsVector, Received, Receiver, Request, Sender, Typed, View,
     backend_stub, direct_stub, with_stubs,
 };
-pub(crate) use ops::{misfit, schema_of};
+pub(crate) use ops::{is_light, misfit, schema_of};
 pub use outgoing::{Filler, NoFill};
 pub use recv::{Recv, RecvBatch};
 pub use request::{Call, Read};

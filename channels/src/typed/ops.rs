@@ -120,12 +120,7 @@ pub fn backend_stub<'a, O: Op>(
     keep: &'a Keep,
     channel: Option<&Channel>,
 ) -> Result<Delivery<'a, O>, FrameError> {
-    let args = if const { is_streamed::<O>() } {
-        decode_inline::<O::Args>(frame, handles, keep)
-    } else {
-        decode::<O::Args>(frame, handles, keep)
-    };
-    match args {
+    match decode::<O::Args>(frame, handles, keep) {
         Ok(args) => Ok(direct_stub(PhantomData, args, channel, Header::tag_of(frame))),
         Err(error) => Err(error),
     }
@@ -138,10 +133,10 @@ pub const fn with_stubs<O: Op>(mut template: OpTemplate) -> OpTemplate {
     template
 }
 
-/// Whether an op is worth having its marshalling inlined: a one-way op that owns nothing takes only
-/// a few nanoseconds. Other ops share code by the types of their arguments, which builds much sooner.
-pub(super) const fn is_streamed<O: Op>() -> bool {
-    !cfg!(debug_assertions) && matches!(O::HEADER.kind, Kind::OneWay) && !needs_drop::<View<'_, O>>()
+/// Whether arguments are worth their own copy of the fast paths: those that own nothing take only a
+/// few nanoseconds to send. Others go through code that all ops share, which builds much sooner.
+pub(crate) const fn is_light<W: Wire>() -> bool {
+    !cfg!(debug_assertions) && !needs_drop::<W::View<'_>>()
 }
 
 /// One row of the table by which an end that is read by hand makes its calls.
@@ -166,7 +161,20 @@ impl<V: OpsVector> Receiver<V> {
 }
 
 /// Reads the arguments `W` in place, from a frame whose header has been checked.
+#[cfg_attr(not(debug_assertions), inline(always))]
 pub(super) fn decode<'a, W: Wire>(
+    frame: &'a [u8],
+    handles: &'a mut Handles,
+    keep: &'a Keep,
+) -> Result<W::View<'a>, FrameError> {
+    if const { is_light::<W>() } {
+        decode_inline::<W>(frame, handles, keep)
+    } else {
+        decode_shared::<W>(frame, handles, keep)
+    }
+}
+
+fn decode_shared<'a, W: Wire>(
     frame: &'a [u8],
     handles: &'a mut Handles,
     keep: &'a Keep,

@@ -1,7 +1,8 @@
 //! A typed call on its way into a slot or a packet.
 //!
 //! Users pay in build time for all that is generic here, once for each op. So only [`Args`] is, and
-//! only over the types of the arguments. Everything else sees it as a `dyn Arguments`.
+//! only over the types of the arguments. Slow paths see it as a `dyn Arguments`, and so do the fast
+//! paths unless the arguments are [light](super::ops::is_light).
 
 use std::any::Any;
 
@@ -11,7 +12,7 @@ use udi_core::layout::{Code, Cursor};
 use udi_core::wire::{Borrows, Wire};
 
 use super::direct::{DirectCall, DirectEntry, Entered, Way};
-use super::ops::{Op, decode};
+use super::ops::{Op, decode, is_light};
 use crate::endpoint::{Direct, Endpoint, Inside, Nesting, Packet, Payload};
 use crate::error::Error;
 
@@ -70,6 +71,8 @@ pub struct Facts {
     fills: bool,
     /// Whether a handler can take the arguments as they are.
     is_direct: bool,
+    /// Whether the op has its own copy of the fast path, so that shared code need not try that.
+    pub(super) is_light: bool,
 }
 
 impl Facts {
@@ -79,6 +82,7 @@ impl Facts {
             may_carry_ends: O::Args::LAYOUT.holds(Code::Channel),
             fills: F::FILLS,
             is_direct: !F::FILLS && O::Args::DIRECT,
+            is_light: is_light::<O::Args>(),
         }
     }
 
@@ -104,10 +108,10 @@ pub(super) struct Args<'a, W: Wire, F> {
 
 /// [`Args`] of any type.
 pub(super) trait Arguments<'a> {
-    fn measure(&self) -> Result<Size, FrameError>;
+    fn measure(&self, size: &mut Size) -> Result<(), FrameError>;
     fn put(&mut self, header: Header, body: &mut [u8], handles: &mut dyn Any) -> Result<(), FrameError>;
     fn note_borrows(&self, borrows: &mut Borrows<'a>);
-    /// Tries to give them straight to their handler.
+    /// Tries to give them straight to their handler. With no `tag`, its answer is given back.
     fn enter(&mut self, way: &Way<'_>, tag: Option<u32>) -> Entered;
 }
 
@@ -115,6 +119,12 @@ impl<'a, W: Wire + 'static, F: Fill> Args<'a, W, F> {
     #[cfg_attr(not(debug_assertions), inline(always))]
     pub(super) fn new(view: W::View<'a>, fill: F) -> Self {
         Self { view: Some(view), fill: Some(fill) }
+    }
+
+    /// What is left once they have been sent.
+    #[cfg_attr(not(debug_assertions), inline(always))]
+    pub(super) fn spent() -> Self {
+        Self { view: None, fill: None }
     }
 
     #[cfg_attr(not(debug_assertions), inline(always))]
@@ -145,17 +155,17 @@ impl<'a, W: Wire + 'static, F: Fill> Args<'a, W, F> {
 
 impl<'a, W: Wire + 'static, F: Fill> Arguments<'a> for Args<'a, W, F> {
     #[cfg_attr(not(debug_assertions), inline(always))]
-    fn measure(&self) -> Result<Size, FrameError> {
-        let mut size = Size::fixed(const { W::LAYOUT.frame_size() });
+    fn measure(&self, size: &mut Size) -> Result<(), FrameError> {
+        *size = Size::fixed(const { W::LAYOUT.frame_size() });
         if let Some(view) = &self.view {
-            W::measure(view, &mut size)?;
+            W::measure(view, size)?;
         }
         if F::FILLS
             && let Some(fill) = &self.fill
         {
             size.extend(fill.bytes())?;
         }
-        Ok(size)
+        Ok(())
     }
 
     #[cfg_attr(not(debug_assertions), inline(always))]
@@ -178,6 +188,7 @@ impl<'a, W: Wire + 'static, F: Fill> Arguments<'a> for Args<'a, W, F> {
         }
     }
 
+    #[inline]
     fn enter(&mut self, way: &Way<'_>, tag: Option<u32>) -> Entered {
         let Some(DirectEntry::<W>(enter)) = way.stub.get() else { return Entered::No };
         let answer = enter(DirectCall { way, tag }, &mut self.view);
@@ -185,21 +196,42 @@ impl<'a, W: Wire + 'static, F: Fill> Arguments<'a> for Args<'a, W, F> {
     }
 }
 
-/// For the fast path of a one-way call, which is inlined where the call is made.
-impl<W: Wire + 'static, F: Fill> Payload for Args<'_, W, F> {
+/// Arguments as the caller gave them, for the fast paths. `A` is [`Args`] if they are
+/// [light](super::ops::is_light), and else `dyn Arguments`.
+pub(super) struct Fresh<'o, A: ?Sized> {
+    pub(super) facts: &'static Facts,
+    pub(super) args: &'o mut A,
+}
+
+impl<'a, A: Arguments<'a> + ?Sized> Fresh<'_, A> {
+    /// The way for a direct call, given that it [`is_near`](Facts::is_near), if there may be one.
+    #[inline]
+    pub(super) fn direct_way<'e>(&self, endpoint: &'e Endpoint) -> Option<Way<'e>> {
+        let mut size = Size::default();
+        self.args.measure(&mut size).ok()?;
+        Way::find(endpoint, self.facts.header.vec_idx, &size)
+    }
+}
+
+impl<'a, A: Arguments<'a> + ?Sized> Payload for Fresh<'_, A> {
     #[cfg_attr(not(debug_assertions), inline(always))]
-    fn size(&self) -> Result<Size, FrameError> {
-        self.measure()
+    fn measure(&self, size: &mut Size) -> Result<(), FrameError> {
+        self.args.measure(size)
     }
 
     #[inline]
     fn may_carry_ends(&self) -> bool {
-        const { W::LAYOUT.holds(Code::Channel) }
+        self.facts.may_carry_ends
+    }
+
+    #[inline]
+    fn may_leave_gaps(&self) -> bool {
+        self.facts.fills
     }
 
     #[cfg_attr(not(debug_assertions), inline(always))]
     fn write(&mut self, header: Header, body: &mut [u8], handles: &mut dyn Any) -> Result<(), FrameError> {
-        self.put(header, body, handles)
+        self.args.put(header, body, handles)
     }
 }
 
@@ -227,10 +259,15 @@ pub(super) struct Outgoing<'o, 'a> {
     pub(super) marshalled: &'o mut Option<Marshalled<'a>>,
 }
 
-impl<'a> Outgoing<'_, 'a> {
+impl<'o, 'a> Outgoing<'o, 'a> {
     #[inline]
     pub(super) fn is_fresh(&self) -> bool {
         self.fresh.is_some()
+    }
+
+    #[inline]
+    pub(super) fn fresh(&mut self) -> Option<Fresh<'_, dyn Arguments<'a> + 'o>> {
+        Some(Fresh { facts: self.facts, args: self.fresh.as_deref_mut()? })
     }
 
     #[inline]
@@ -243,21 +280,14 @@ impl<'a> Outgoing<'_, 'a> {
         self.marshalled.as_ref()?.packet.as_ref()
     }
 
-    /// The way for a direct call, if there may be one.
+    /// Tries to give a one-way call straight to its handler, and says whether it has.
     #[inline]
-    pub(super) fn direct_way<'e>(&self, endpoint: &'e Endpoint) -> Option<Way<'e>> {
-        let args = self.fresh.as_ref().filter(|_| self.facts.is_near(endpoint))?;
-        Way::find(endpoint, self.facts.header.vec_idx, &args.measure().ok()?)
-    }
-
-    /// Tries a direct call. With no `tag`, its answer is given back.
-    #[inline]
-    pub(super) fn enter(&mut self, way: &Way<'_>, tag: Option<u32>) -> Entered {
-        let entered = self.fresh.as_mut().map_or(Entered::No, |args| args.enter(way, tag));
-        if let Entered::Yes(_) = entered {
-            self.fresh = None;
-        }
-        entered
+    pub(super) fn enter(&mut self, endpoint: &Endpoint) -> bool {
+        let Some(call) = self.fresh().filter(|call| call.facts.is_near(endpoint)) else { return false };
+        let Some(way) = call.direct_way(endpoint) else { return false };
+        let Entered::Yes(_) = call.args.enter(&way, Some(0)) else { return false };
+        self.fresh = None;
+        true
     }
 
     /// Has `write` make a packet of the arguments, and remembers what they borrowed.
@@ -274,11 +304,12 @@ impl<'a> Outgoing<'_, 'a> {
 
 impl Payload for Outgoing<'_, '_> {
     #[inline]
-    fn size(&self) -> Result<Size, FrameError> {
-        match &self.fresh {
-            Some(args) => args.measure(),
-            None => self.packet().ok_or(FrameError::Truncated)?.size(),
+    fn measure(&self, size: &mut Size) -> Result<(), FrameError> {
+        if let Some(args) = &self.fresh {
+            return args.measure(size);
         }
+        *size = self.packet().ok_or(FrameError::Truncated)?.size()?;
+        Ok(())
     }
 
     #[inline]

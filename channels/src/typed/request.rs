@@ -8,9 +8,9 @@ use std::time::Duration;
 use udi_core::frame::{FrameError, Keep};
 
 use super::exchange::{Exchange, Reply, RequestFacts, State, Taker, TakesReply};
-use super::ops::{Op, Request, View, decode};
-use super::outgoing::{Args, Fill, NoFill, SPENT};
-use crate::endpoint::{Channel, Direct, Handles, Inside, Nesting};
+use super::ops::{Op, Request, View, decode, is_light};
+use super::outgoing::{Args, Fill, Fresh, NoFill, SPENT};
+use crate::endpoint::{Channel, Direct, Endpoint, Handles, Inside, Nesting, Opened};
 use crate::error::Error;
 
 /// A request. Await it for its answer, or use one of its methods.
@@ -66,22 +66,58 @@ impl<O: Request, R, G: FnOnce(View<'_, O::Ack>) -> R> Completion<O> for Option<G
 }
 
 impl<'a, O: Request, F: Fill> Call<'a, O, F> {
+    const FACTS: &'static RequestFacts = &RequestFacts::of::<O, F>();
+
     #[doc(hidden)]
-    #[inline]
+    #[cfg_attr(not(debug_assertions), inline(always))]
     pub fn new(channel: &'a Channel, args: View<'a, O>, fill: F) -> Self {
-        let facts = const { &RequestFacts::of::<O, F>() };
+        let endpoint = channel.endpoint();
+        let facts = &Self::FACTS.sent;
         let spare = O::spare(&args);
         let mut args = Args::new(args, fill);
+        if const { !is_light::<O::Args>() } {
+            return Self::start_shared(endpoint, None, args, spare);
+        }
+        endpoint.line_up_aside();
+        if facts.is_near(endpoint) {
+            return Self::start_near(endpoint, args, spare);
+        }
+        match State::start_in_ring(endpoint, Fresh { facts, args: &mut args }) {
+            Ok(state) => Self::started(endpoint, state, spare),
+            Err(opened) => Self::start_shared(endpoint, opened, args, spare),
+        }
+    }
+
+    #[inline(never)]
+    fn start_near(endpoint: &'a Endpoint, mut args: Args<'a, O::Args, F>, spare: Option<O::Spare<'a>>) -> Self {
+        match State::start_near(endpoint, Fresh { facts: &Self::FACTS.sent, args: &mut args }) {
+            Ok(state) => Self::started(endpoint, state, spare),
+            Err(opened) => Self::start_shared(endpoint, opened, args, spare),
+        }
+    }
+
+    #[inline(never)]
+    fn start_shared(
+        endpoint: &'a Endpoint,
+        opened: Option<Opened<'a>>,
+        mut args: Args<'a, O::Args, F>,
+        spare: Option<O::Spare<'a>>,
+    ) -> Self {
         let mut marshalled = None;
-        let state = State::start(channel.endpoint(), &mut args.erase(&facts.sent, &mut marshalled));
-        Self { exchange: Exchange::new(channel.endpoint(), facts, state, marshalled), args, spare }
+        let state = State::start(endpoint, opened, &mut args.erase(&Self::FACTS.sent, &mut marshalled));
+        Self { exchange: Exchange::new(endpoint, Self::FACTS, state, marshalled), args, spare }
+    }
+
+    #[cfg_attr(not(debug_assertions), inline(always))]
+    fn started(endpoint: &'a Endpoint, state: State, spare: Option<O::Spare<'a>>) -> Self {
+        Self { exchange: Exchange::new(endpoint, Self::FACTS, state, None), args: Args::spent(), spare }
     }
 
     /// Blocks this thread until the answer comes.
     ///
     /// # Errors
     /// See [`Call`]. In a handler of the region that would have to run, [`Error::Invalid`].
-    #[inline]
+    #[cfg_attr(not(debug_assertions), inline(always))]
     pub fn wait(&mut self) -> Result<O::Output, O::Error> {
         self.block(None, &mut Own)
     }
@@ -118,17 +154,50 @@ impl<'a, O: Request, F: Fill> Call<'a, O, F> {
         self.args.recover(self.exchange.marshalled.take())
     }
 
-    #[inline]
+    #[cfg_attr(not(debug_assertions), inline(always))]
     fn block<C: Completion<O>>(&mut self, limit: Option<Duration>, completion: &mut C) -> Result<C::Output, O::Error> {
+        if const { is_light::<<O::Ack as Op>::Args>() } {
+            let mut taken = Taken::<O, C> { spare: &mut self.spare, completion, answer: None };
+            let taker = &mut Taker { facts: Self::FACTS, reply: &mut taken, is_users: C::IS_USERS };
+            if let Some(ended) = self.exchange.wait_fast(taker) {
+                return taken.into_answer(ended);
+            }
+        }
+        self.block_shared(limit, completion)
+    }
+
+    fn block_shared<C: Completion<O>>(
+        &mut self,
+        limit: Option<Duration>,
+        completion: &mut C,
+    ) -> Result<C::Output, O::Error> {
         let mut taken = Taken::<O, C> { spare: &mut self.spare, completion, answer: None };
-        let ended = self.exchange.block(limit, &mut Taker { reply: &mut taken, is_users: C::IS_USERS });
+        let ended =
+            self.exchange.block(limit, &mut Taker { facts: Self::FACTS, reply: &mut taken, is_users: C::IS_USERS });
         taken.finish(ended, &mut self.exchange, &mut self.args.view)
     }
 
-    #[inline]
+    #[cfg_attr(not(debug_assertions), inline(always))]
     fn poll_with<C: Completion<O>>(&mut self, waker: &Waker, completion: &mut C) -> Poll<Result<C::Output, O::Error>> {
+        if const { is_light::<<O::Ack as Op>::Args>() } {
+            let mut taken = Taken::<O, C> { spare: &mut self.spare, completion, answer: None };
+            let taker = &mut Taker { facts: Self::FACTS, reply: &mut taken, is_users: C::IS_USERS };
+            match self.exchange.poll_fast(waker, taker) {
+                Some(Poll::Ready(ended)) => return Poll::Ready(taken.into_answer(ended)),
+                Some(Poll::Pending) => return Poll::Pending,
+                None => {}
+            }
+        }
+        self.poll_shared(waker, completion)
+    }
+
+    fn poll_shared<C: Completion<O>>(
+        &mut self,
+        waker: &Waker,
+        completion: &mut C,
+    ) -> Poll<Result<C::Output, O::Error>> {
         let mut taken = Taken::<O, C> { spare: &mut self.spare, completion, answer: None };
-        match self.exchange.poll(waker, &mut Taker { reply: &mut taken, is_users: C::IS_USERS }) {
+        match self.exchange.poll(waker, &mut Taker { facts: Self::FACTS, reply: &mut taken, is_users: C::IS_USERS }) {
             Poll::Ready(ended) => Poll::Ready(taken.finish(ended, &mut self.exchange, &mut self.args.view)),
             Poll::Pending => Poll::Pending,
         }
@@ -143,6 +212,7 @@ struct Taken<'t, 'a, O: Request, C: Completion<O>> {
 }
 
 impl<O: Request, C: Completion<O>> TakesReply for Taken<'_, '_, O, C> {
+    #[cfg_attr(not(debug_assertions), inline(always))]
     fn take(&mut self, reply: Reply, frame: &[u8], handles: &mut Handles, keep: &Keep) -> Result<(), FrameError> {
         // The buffers that come back must be the only handles on their memory.
         *self.spare = None;
@@ -156,6 +226,20 @@ impl<O: Request, C: Completion<O>> TakesReply for Taken<'_, '_, O, C> {
 }
 
 impl<O: Request, C: Completion<O>> Taken<'_, '_, O, C> {
+    /// For a reply that has come, though it may have been unreadable.
+    #[cfg_attr(not(debug_assertions), inline(always))]
+    fn into_answer(self, ended: Result<(), Error>) -> Result<C::Output, O::Error> {
+        match self.answer {
+            Some(answer) => {
+                // There is no error to drop, which the compiler may not see.
+                std::mem::forget(ended);
+                answer
+            }
+            None => Err(ended.err().unwrap_or(SPENT).into()),
+        }
+    }
+
+    /// For any end of the wait. A recoverable request makes up for a peer that has gone.
     #[inline]
     fn finish(
         self,

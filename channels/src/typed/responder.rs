@@ -5,9 +5,10 @@ use std::mem::ManuallyDrop;
 use udi_core::frame::Kind;
 use udi_core::wire::Wire;
 
-use super::ops::Op;
-use super::outgoing::{Args, Facts, NoFill, Outgoing};
+use super::ops::{Op, is_light};
+use super::outgoing::{Args, Arguments, Facts, Fresh, NoFill, Outgoing};
 use crate::endpoint::{Channel, Endpoint, Packet, RequestId};
+use crate::error::Error;
 use crate::protocol::Refusal;
 
 /// What each generated `…Reply` wraps. Dropping it tells the caller that there is no answer.
@@ -31,7 +32,8 @@ impl AnswerTo<'_> {
     /// Answers with `O`, whose arguments are given as `W`: its own, or others of the same layout.
     #[inline]
     pub fn send<O: Op, W: Wire + 'static>(self, args: W::View<'_>) {
-        self.send_args::<W>(const { &Facts::of::<O, NoFill>() }, args);
+        let facts = const { &Facts::of::<O, NoFill>() };
+        if const { is_light::<W>() } { self.send_light::<W>(facts, args) } else { self.send_args::<W>(facts, args) }
     }
 
     #[inline(never)]
@@ -39,11 +41,34 @@ impl AnswerTo<'_> {
         self.send_erased(&mut Args::<W, _>::new(args, NoFill).erase(facts, &mut None));
     }
 
-    fn send_erased(self, answer: &mut Outgoing<'_, '_>) {
+    #[cfg_attr(not(debug_assertions), inline(always))]
+    fn send_light<W: Wire + 'static>(mut self, facts: &'static Facts, args: W::View<'_>) {
+        let mut args = Args::<W, _>::new(args, NoFill);
+        if !self.send_fast(&mut Fresh { facts, args: &mut args }) {
+            self.send_slow(&mut args.take().erase(facts, &mut None));
+        }
+    }
+
+    /// Sends the answer by a fast path if it can, and says whether it has.
+    #[cfg_attr(not(debug_assertions), inline(always))]
+    fn send_fast<'a, A: Arguments<'a> + ?Sized>(&mut self, answer: &mut Fresh<'_, A>) -> bool {
+        let header = answer.facts.tagged(self.tag);
+        let Some(kept) = &mut self.kept else { return self.endpoint.reply_fast(header, answer) };
+        let Some(len) = self.endpoint.plain_len(answer) else { return false };
+        **kept = self.endpoint.direct_answer(Packet::marshal(header, len, answer).map_err(Error::from));
+        true
+    }
+
+    fn send_erased(mut self, answer: &mut Outgoing<'_, '_>) {
+        if !answer.fresh().is_some_and(|mut fresh| self.send_fast(&mut fresh)) {
+            self.send_slow(answer);
+        }
+    }
+
+    fn send_slow(self, answer: &mut Outgoing<'_, '_>) {
         let header = answer.facts.tagged(self.tag);
         match self.kept {
-            Some(kept) => *kept = self.endpoint.pack_direct_answer(header, answer),
-            None if self.endpoint.reply_fast(header, answer) => {}
+            Some(kept) => *kept = self.endpoint.direct_answer(self.endpoint.pack_checked(header, answer)),
             None => self.endpoint.reply(header, answer),
         }
     }
@@ -74,7 +99,8 @@ impl Responder {
 
     fn send_args<W: Wire + 'static>(mut self, facts: &'static Facts, args: W::View<'_>) {
         if let Some(channel) = self.channel.take() {
-            AnswerTo { endpoint: channel.endpoint(), tag: self.tag, kept: None }.send_args::<W>(facts, args);
+            let to = AnswerTo { endpoint: channel.endpoint(), tag: self.tag, kept: None };
+            if const { is_light::<W>() } { to.send_light::<W>(facts, args) } else { to.send_args::<W>(facts, args) }
         }
     }
 

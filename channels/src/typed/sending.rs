@@ -6,9 +6,8 @@ use std::pin::Pin;
 use std::task::{Context, Poll, Waker, ready};
 use std::time::Duration;
 
-use super::direct::Entered;
-use super::ops::{Received, View, is_streamed};
-use super::outgoing::{Args, DEADLOCK, Facts, Fill, Marshalled, NoFill, Outgoing, SPENT};
+use super::ops::{Received, View, is_light};
+use super::outgoing::{Args, DEADLOCK, Facts, Fill, Fresh, Marshalled, NoFill, Outgoing, SPENT};
 use crate::endpoint::{Channel, Departure, Endpoint, EndpointRef, IfFull, Packet, Payload, may_have_stood_aside};
 use crate::error::Error;
 use crate::protocol::Accepted;
@@ -106,20 +105,20 @@ impl<'a, O: Received, F: Fill> Sending<'a, O, F> {
     /// The fast path, for the ops that have it inlined. Others get it in [`send_shared`].
     #[cfg_attr(not(debug_assertions), inline(always))]
     fn send_inline(&mut self) -> Option<Result<(), Error>> {
-        if const { !is_streamed::<O>() } {
+        if const { !is_light::<O::Args>() } {
             return None;
         }
         if self.args.view.is_none() || Self::FACTS.is_near(self.endpoint) || may_have_stood_aside() {
             return None;
         }
-        self.endpoint.send_fast(O::HEADER, &mut self.args)
+        self.endpoint.send_fast(O::HEADER, &mut Fresh { facts: Self::FACTS, args: &mut self.args })
     }
 
     /// Runs shared code on the call. That is moved out and back, so that a call which takes only
     /// the inlined path never has to be put in memory.
     #[cfg_attr(not(debug_assertions), inline(always))]
     fn erased<R>(&mut self, shared: impl FnOnce(&Endpoint, &mut Outgoing<'_, 'a>, &mut Option<u32>) -> R) -> R {
-        if const { is_streamed::<O>() } {
+        if const { is_light::<O::Args>() } {
             std::hint::cold_path();
         }
         let mut args = self.args.take();
@@ -150,6 +149,9 @@ impl<'a, O: Received, F: Fill> Sending<'a, O, F> {
 
     /// Sends the call, or leaves it in the queue with nothing borrowed.
     pub(super) fn send_or_leave_queued(mut self) -> Result<Option<Queued>, Error> {
+        if let Some(sent) = self.send_inline() {
+            return sent.map(|()| None);
+        }
         let tag = self.erased(|endpoint, call, queued| match queued.take() {
             None => send_shared(endpoint, call, IfFull::Wait(Waiter::Task)),
             queued => Ok(queued),
@@ -237,13 +239,12 @@ fn send_shared(endpoint: &Endpoint, call: &mut Outgoing<'_, '_>, if_full: IfFull
         return Err(SPENT);
     }
     endpoint.line_up_aside();
-    if let Some(way) = call.direct_way(endpoint)
-        && let Entered::Yes(_) = call.enter(&way, Some(0))
-    {
+    if call.enter(endpoint) {
         return Ok(None);
     }
     let header = call.facts.header;
-    if call.is_fresh()
+    if !call.facts.is_light
+        && call.is_fresh()
         && let Some(sent) = endpoint.send_fast(header, call)
     {
         return sent.map(|()| None);

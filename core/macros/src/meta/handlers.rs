@@ -100,7 +100,7 @@ fn handlers(meta: &Meta, vector: &Vector, is_async: bool) -> TokenStream {
         let unpack = handler.unpack();
         let answers_at_once = !is_async && handler.returns().is_some();
         let lend_bounds = handler.returns().filter(|_| is_async).map(Returns::lend_bounds);
-        let inline = if is_request || is_async { quote!(#[inline]) } else { inline_always() };
+        let inline = if is_async { quote!(#[inline]) } else { inline_always() };
         methods.push(handler.declaration(is_async));
         stubs.push(quote! {
             impl<#bounds> ::udi_channels::__private::Handled<__D, __C, #mode> for #marker where #lend_bounds {
