@@ -68,6 +68,9 @@ pub(super) struct Taker<'r, T: ?Sized + 'r = dyn TakesReply + 'r> {
     pub(super) is_users: bool,
 }
 
+/// How a wait has ended. The error is boxed so that success stays in a register.
+pub(super) type Ended = Result<(), Box<Error>>;
+
 /// Dropping it cancels the request.
 pub(super) struct Exchange<'a> {
     pub(super) endpoint: &'a Endpoint,
@@ -181,23 +184,24 @@ impl<'a> Exchange<'a> {
     }
 
     /// Blocks until `taker` has had the reply.
-    pub(super) fn block(&mut self, limit: Option<Duration>, taker: &mut Taker<'_>) -> Result<(), Error> {
+    pub(super) fn block(&mut self, limit: Option<Duration>, taker: &mut Taker<'_>) -> Ended {
         if !taker.facts.completion_is_light
             && let Some(taken) = self.wait_fast(taker)
         {
             return taken;
         }
-        block_until(limit, |waker| self.poll_slow(waker, Waiter::Thread, taker)).unwrap_or(Err(Error::TimedOut))
+        block_until(limit, |waker| self.poll_slow(waker, Waiter::Thread, taker))
+            .unwrap_or_else(|| Err(Error::TimedOut.into()))
     }
 
     #[cfg_attr(not(debug_assertions), inline(always))]
-    pub(super) fn wait_fast<T: TakesReply + ?Sized>(&mut self, taker: &mut Taker<'_, T>) -> Option<Result<(), Error>> {
+    pub(super) fn wait_fast<T: TakesReply + ?Sized>(&mut self, taker: &mut Taker<'_, T>) -> Option<Ended> {
         count_blocking_call();
         self.answer_fast(Waiter::Thread, taker)
     }
 
     /// Ready once `taker` has had the reply.
-    pub(super) fn poll(&mut self, waker: &Waker, taker: &mut Taker<'_>) -> Poll<Result<(), Error>> {
+    pub(super) fn poll(&mut self, waker: &Waker, taker: &mut Taker<'_>) -> Poll<Ended> {
         if !taker.facts.completion_is_light
             && let Some(taken) = self.poll_fast(waker, taker)
         {
@@ -211,7 +215,7 @@ impl<'a> Exchange<'a> {
         &mut self,
         waker: &Waker,
         taker: &mut Taker<'_, T>,
-    ) -> Option<Poll<Result<(), Error>>> {
+    ) -> Option<Poll<Ended>> {
         if let State::Pending(pending) = &mut self.state
             && self.endpoint.yields_first(pending)
         {
@@ -226,11 +230,7 @@ impl<'a> Exchange<'a> {
 
     /// The fast paths: a direct call has been answered, or the completion is the next frame to come.
     #[cfg_attr(not(debug_assertions), inline(always))]
-    fn answer_fast<T: TakesReply + ?Sized>(
-        &mut self,
-        waiter: Waiter,
-        taker: &mut Taker<'_, T>,
-    ) -> Option<Result<(), Error>> {
+    fn answer_fast<T: TakesReply + ?Sized>(&mut self, waiter: Waiter, taker: &mut Taker<'_, T>) -> Option<Ended> {
         let endpoint = self.endpoint;
         let facts = taker.facts;
         let taken = match &mut self.state {
@@ -257,14 +257,14 @@ impl<'a> Exchange<'a> {
     }
 
     #[inline(never)]
-    fn poll_slow(&mut self, waker: &Waker, waiter: Waiter, taker: &mut Taker<'_>) -> Poll<Result<(), Error>> {
+    fn poll_slow(&mut self, waker: &Waker, waiter: Waiter, taker: &mut Taker<'_>) -> Poll<Ended> {
         let endpoint = self.endpoint;
         for _ in 0..MOST_LOOKS {
             let State::Pending(pending) = &mut self.state else {
                 return Poll::Ready(match std::mem::replace(&mut self.state, State::Done) {
                     State::Answered(packet) => self.open(packet.into(), taker),
                     State::Failed(error) => self.fail(*error),
-                    _ => Err(SPENT),
+                    _ => Err(SPENT.into()),
                 });
             };
             let taken = match ready!(endpoint.poll_answer(pending, waker, waiter)) {
@@ -275,7 +275,7 @@ impl<'a> Exchange<'a> {
                     Some(self.fail(endpoint.cause()))
                 }
                 Answer::Lost => Some(self.fail(endpoint.cause())),
-                Answer::Deadlock => Some(Err(DEADLOCK)),
+                Answer::Deadlock => Some(Err(DEADLOCK.into())),
             };
             if let Some(taken) = taken {
                 return Poll::Ready(taken);
@@ -286,7 +286,7 @@ impl<'a> Exchange<'a> {
     }
 
     /// Reads an answer of any kind.
-    fn open(&mut self, mut parcel: Parcel<'_>, taker: &mut Taker<'_>) -> Result<(), Error> {
+    fn open(&mut self, mut parcel: Parcel<'_>, taker: &mut Taker<'_>) -> Ended {
         self.state = State::Done;
         let frame = parcel.frame();
         if frame.header.kind == Kind::Refusal {
@@ -296,15 +296,15 @@ impl<'a> Exchange<'a> {
     }
 
     #[cold]
-    fn fail(&mut self, error: Error) -> Result<(), Error> {
+    fn fail(&mut self, error: Error) -> Ended {
         self.state = State::Done;
-        Err(if self.is_aborted && matches!(error, Error::Unanswered) { Error::Aborted } else { error })
+        Err(if self.is_aborted && matches!(error, Error::Unanswered) { Error::Aborted } else { error }.into())
     }
 }
 
 /// Gives a reply to `taker`. A malformed one closes the channel.
 #[cfg_attr(not(debug_assertions), inline(always))]
-fn take<T: TakesReply + ?Sized>(endpoint: &Endpoint, frame: Frame<'_>, taker: &mut Taker<'_, T>) -> Result<(), Error> {
+fn take<T: TakesReply + ?Sized>(endpoint: &Endpoint, frame: Frame<'_>, taker: &mut Taker<'_, T>) -> Ended {
     let facts = taker.facts;
     let header = frame.header;
     let is_exception = facts.exception.ops_num != 0 && header.vec_idx == facts.exception.vec_idx;
@@ -315,7 +315,7 @@ fn take<T: TakesReply + ?Sized>(endpoint: &Endpoint, frame: Frame<'_>, taker: &m
         None => taker.reply.take(reply, frame.bytes, frame.handles, &keep),
         Some(error) => Err(error),
     };
-    taken.map_err(|error| endpoint.unreadable_reply(header, error, &keep))
+    taken.map_err(|error| endpoint.unreadable_reply(header, error, &keep).into())
 }
 
 impl Drop for Exchange<'_> {

@@ -7,7 +7,7 @@ use std::time::Duration;
 
 use udi_core::frame::{FrameError, Keep};
 
-use super::exchange::{Exchange, Reply, RequestFacts, State, Taker, TakesReply};
+use super::exchange::{Ended, Exchange, Reply, RequestFacts, State, Taker, TakesReply};
 use super::ops::{Op, Request, View, decode, is_light};
 use super::outgoing::{Args, Fill, Fresh, NoFill, SPENT};
 use crate::endpoint::{Channel, Direct, Endpoint, Handles, Inside, Nesting, Opened};
@@ -157,7 +157,7 @@ impl<'a, O: Request, F: Fill> Call<'a, O, F> {
     #[cfg_attr(not(debug_assertions), inline(always))]
     fn block<C: Completion<O>>(&mut self, limit: Option<Duration>, completion: &mut C) -> Result<C::Output, O::Error> {
         if const { is_light::<<O::Ack as Op>::Args>() } {
-            let mut taken = Taken::<O, C> { spare: &mut self.spare, completion, answer: None };
+            let mut taken = Taken::<O, C>::new(&mut self.spare, completion);
             let taker = &mut Taker { facts: Self::FACTS, reply: &mut taken, is_users: C::IS_USERS };
             if let Some(ended) = self.exchange.wait_fast(taker) {
                 return taken.into_answer(ended);
@@ -171,7 +171,7 @@ impl<'a, O: Request, F: Fill> Call<'a, O, F> {
         limit: Option<Duration>,
         completion: &mut C,
     ) -> Result<C::Output, O::Error> {
-        let mut taken = Taken::<O, C> { spare: &mut self.spare, completion, answer: None };
+        let mut taken = Taken::<O, C>::new(&mut self.spare, completion);
         let ended =
             self.exchange.block(limit, &mut Taker { facts: Self::FACTS, reply: &mut taken, is_users: C::IS_USERS });
         taken.finish(ended, &mut self.exchange, &mut self.args.view)
@@ -180,7 +180,7 @@ impl<'a, O: Request, F: Fill> Call<'a, O, F> {
     #[cfg_attr(not(debug_assertions), inline(always))]
     fn poll_with<C: Completion<O>>(&mut self, waker: &Waker, completion: &mut C) -> Poll<Result<C::Output, O::Error>> {
         if const { is_light::<<O::Ack as Op>::Args>() } {
-            let mut taken = Taken::<O, C> { spare: &mut self.spare, completion, answer: None };
+            let mut taken = Taken::<O, C>::new(&mut self.spare, completion);
             let taker = &mut Taker { facts: Self::FACTS, reply: &mut taken, is_users: C::IS_USERS };
             match self.exchange.poll_fast(waker, taker) {
                 Some(Poll::Ready(ended)) => return Poll::Ready(taken.into_answer(ended)),
@@ -196,7 +196,7 @@ impl<'a, O: Request, F: Fill> Call<'a, O, F> {
         waker: &Waker,
         completion: &mut C,
     ) -> Poll<Result<C::Output, O::Error>> {
-        let mut taken = Taken::<O, C> { spare: &mut self.spare, completion, answer: None };
+        let mut taken = Taken::<O, C>::new(&mut self.spare, completion);
         match self.exchange.poll(waker, &mut Taker { facts: Self::FACTS, reply: &mut taken, is_users: C::IS_USERS }) {
             Poll::Ready(ended) => Poll::Ready(taken.finish(ended, &mut self.exchange, &mut self.args.view)),
             Poll::Pending => Poll::Pending,
@@ -208,7 +208,9 @@ impl<'a, O: Request, F: Fill> Call<'a, O, F> {
 struct Taken<'t, 'a, O: Request, C: Completion<O>> {
     spare: &'t mut Option<O::Spare<'a>>,
     completion: &'t mut C,
-    answer: Option<Result<C::Output, O::Error>>,
+    /// These two are apart, since the compiler would copy a `Result` of them in odd pieces.
+    output: Option<C::Output>,
+    error: Option<O::Error>,
 }
 
 impl<O: Request, C: Completion<O>> TakesReply for Taken<'_, '_, O, C> {
@@ -216,26 +218,31 @@ impl<O: Request, C: Completion<O>> TakesReply for Taken<'_, '_, O, C> {
     fn take(&mut self, reply: Reply, frame: &[u8], handles: &mut Handles, keep: &Keep) -> Result<(), FrameError> {
         // The buffers that come back must be the only handles on their memory.
         *self.spare = None;
-        self.answer = Some(if const { O::Nak::HEADER.ops_num != 0 } && reply == Reply::Exception {
-            Err(O::exception(decode::<<O::Nak as Op>::Args>(frame, handles, keep)?))
-        } else {
-            self.completion.complete(decode::<<O::Ack as Op>::Args>(frame, handles, keep)?)
-        });
+        if const { O::Nak::HEADER.ops_num != 0 } && reply == Reply::Exception {
+            self.error = Some(O::exception(decode::<<O::Nak as Op>::Args>(frame, handles, keep)?));
+            return Ok(());
+        }
+        match self.completion.complete(decode::<<O::Ack as Op>::Args>(frame, handles, keep)?) {
+            Ok(output) => self.output = Some(output),
+            Err(error) => self.error = Some(error),
+        }
         Ok(())
     }
 }
 
-impl<O: Request, C: Completion<O>> Taken<'_, '_, O, C> {
+impl<'t, 'a, O: Request, C: Completion<O>> Taken<'t, 'a, O, C> {
+    #[cfg_attr(not(debug_assertions), inline(always))]
+    fn new(spare: &'t mut Option<O::Spare<'a>>, completion: &'t mut C) -> Self {
+        Self { spare, completion, output: None, error: None }
+    }
+
     /// For a reply that has come, though it may have been unreadable.
     #[cfg_attr(not(debug_assertions), inline(always))]
-    fn into_answer(self, ended: Result<(), Error>) -> Result<C::Output, O::Error> {
-        match self.answer {
-            Some(answer) => {
-                // There is no error to drop, which the compiler may not see.
-                std::mem::forget(ended);
-                answer
-            }
-            None => Err(ended.err().unwrap_or(SPENT).into()),
+    fn into_answer(self, ended: Ended) -> Result<C::Output, O::Error> {
+        match (self.output, self.error, ended) {
+            (Some(output), ..) => Ok(output),
+            (_, Some(error), _) => Err(error),
+            (_, _, ended) => Err(cause(ended).into()),
         }
     }
 
@@ -243,15 +250,12 @@ impl<O: Request, C: Completion<O>> Taken<'_, '_, O, C> {
     #[inline]
     fn finish(
         self,
-        ended: Result<(), Error>,
+        ended: Ended,
         exchange: &mut Exchange<'_>,
         unsent: &mut Option<View<'_, O>>,
     ) -> Result<C::Output, O::Error> {
-        if let Some(answer) = self.answer {
-            return answer;
-        }
-        let error = ended.err().unwrap_or(SPENT);
         if O::RECOVERABLE
+            && let Err(error) = &ended
             && let Some(spare) = self.spare.take_if(|_| exchange.is_done())
             && error.is_disconnect()
             && !exchange.endpoint.has_hung_up()
@@ -260,8 +264,14 @@ impl<O: Request, C: Completion<O>> Taken<'_, '_, O, C> {
             *unsent = None;
             return self.completion.complete(O::recover(spare)?);
         }
-        Err(error.into())
+        self.into_answer(ended)
     }
+}
+
+/// Why a wait has ended with no answer.
+#[cold]
+fn cause(ended: Ended) -> Error {
+    ended.err().map_or(SPENT, |error| *error)
 }
 
 impl<O: Request, F: Fill> Future for Call<'_, O, F> {
