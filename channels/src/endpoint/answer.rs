@@ -1,6 +1,6 @@
 //! The handler's side of a request: its answer, and the ways in which it can get none.
 
-use udi_core::frame::{FrameError, Header, Kind};
+use udi_core::frame::{FrameError, Header, Kind, Size};
 
 use super::packet::measured;
 use super::{Endpoint, Packet, Payload, Status};
@@ -76,7 +76,8 @@ impl Endpoint {
     /// Marshals any other, if it could be sent.
     #[inline(never)]
     pub(crate) fn pack_checked(&self, header: Header, payload: &mut dyn Payload) -> Result<Packet, Error> {
-        let size = self.admit(header, payload)?;
+        let mut size = Size::default();
+        self.admit(header, payload, &mut size)?;
         Ok(payload.pack(header, size.bytes)?)
     }
 
@@ -84,7 +85,8 @@ impl Endpoint {
         let Some(peer) = self.peer().filter(|peer| self.may_hand_over(peer)) else {
             return self.send_urgent(header, payload);
         };
-        let size = self.admit(header, payload)?;
+        let mut size = Size::default();
+        self.admit(header, payload, &mut size)?;
         self.hand_over(peer, payload.pack(header, size.bytes)?);
         Ok(())
     }

@@ -10,7 +10,7 @@
 use std::cell::{Cell, RefCell};
 use std::task::Waker;
 
-use udi_core::frame::Header;
+use udi_core::frame::{Header, Size};
 
 use super::{Endpoint, Payload};
 use crate::error::Error;
@@ -45,7 +45,8 @@ pub(crate) fn may_have_stood_aside() -> bool {
 impl Endpoint {
     /// Marshals a one-way call, for its future to send when it is next polled. Gives its tag.
     pub(crate) fn stand_aside(&self, header: Header, payload: &mut dyn Payload, waker: &Waker) -> Result<u32, Error> {
-        let size = self.admit(header, payload)?;
+        let mut size = Size::default();
+        self.admit(header, payload, &mut size)?;
         self.refuse_nested()?;
         let owner = waker.clone();
         let (mut state, packet) = self.pack_and_lock(header, &size, payload)?;

@@ -59,7 +59,8 @@ impl Endpoint {
         kind: Accepted,
         if_full: IfFull,
     ) -> Result<Option<u32>, Error> {
-        let size = self.admit(header, payload)?;
+        let mut size = Size::default();
+        self.admit(header, payload, &mut size)?;
         if if_full == IfFull::Refuse && self.is(Status::QUEUED) {
             // Another process may have freed room, and the doorbell not have been heard yet.
             self.flush();
@@ -109,14 +110,16 @@ impl Endpoint {
 
     /// Gives a one-way call its place in line without trying to send it. Gives its tag.
     pub(crate) fn line_up(&self, header: Header, payload: &mut dyn Payload) -> Result<u32, Error> {
-        let size = self.admit(header, payload)?;
+        let mut size = Size::default();
+        self.admit(header, payload, &mut size)?;
         self.refuse_nested()?;
         self.enqueue(header, &size, payload, Calls::push_one_way)
     }
 
     /// Sends a frame that must not wait: an answer, or a frame of the environment.
     pub(super) fn send_urgent(&self, header: Header, payload: &mut dyn Payload) -> Result<(), Error> {
-        let size = self.admit(header, payload)?;
+        let mut size = Size::default();
+        self.admit(header, payload, &mut size)?;
         if self.attempt(header, &size, payload, Priority::Urgent)? == Attempt::Written {
             return Ok(());
         }

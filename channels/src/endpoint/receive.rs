@@ -32,16 +32,20 @@ impl<'a> Reading<'a> {
         if self.is_over() {
             return Err(endpoint.cause());
         }
-        let take = |mut arrival: Arrival<'_, 'a>| {
-            // A spawn takes effect in its turn among the calls, so that each joins the right one.
-            if arrival.kind() == Kind::Spawn && !endpoint.is(Status::FORWARDING) {
-                return endpoint
-                    .keep_offer(arrival.frame())
-                    .map(|()| Step::Other)
-                    .map_err(|error| endpoint.fail(error));
-            }
-            Ok(Step::Taken(take(arrival)))
-        };
+        // Only a closure that is an argument can have an attribute.
+        let take = std::convert::identity(
+            #[cfg_attr(not(debug_assertions), inline(always))]
+            |mut arrival: Arrival<'_, 'a>| {
+                // A spawn takes effect in its turn among the calls, so that each joins the right one.
+                if arrival.kind() == Kind::Spawn && !endpoint.is(Status::FORWARDING) {
+                    return endpoint
+                        .keep_offer(arrival.frame())
+                        .map(|()| Step::Other)
+                        .map_err(|error| endpoint.fail(error));
+                }
+                Ok(Step::Taken(take(arrival)))
+            },
+        );
         if self.has_stored()
             && let Some(packet) = self.unstore(|_| true)
         {

@@ -2,7 +2,7 @@
 
 use std::task::{Poll, Waker};
 
-use udi_core::frame::{Header, Kind};
+use udi_core::frame::{Header, Kind, Size};
 
 use super::write::Attempt;
 use super::{Detach, Endpoint, Frame, Packet, Parcel, Payload, State, Status, Step};
@@ -111,7 +111,8 @@ impl Endpoint {
         mut header: Header,
         payload: &mut dyn Payload,
     ) -> Result<Pending, Error> {
-        let size = self.admit(header, payload)?;
+        let mut size = Size::default();
+        self.admit(header, payload, &mut size)?;
         let mut in_the_way = Room::Enough;
         if let Some(opened) = opened {
             header.tag = opened.tag;

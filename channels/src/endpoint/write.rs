@@ -187,9 +187,8 @@ impl Endpoint {
 
     /// Measures a frame, and checks that it could be sent if there were room. A large one is put in an envelope.
     #[cfg_attr(not(debug_assertions), inline(always))]
-    pub(super) fn admit(&self, header: Header, payload: &mut dyn Payload) -> Result<Size, Error> {
-        let mut size = Size::default();
-        payload.measure(&mut size)?;
+    pub(super) fn admit(&self, header: Header, payload: &mut dyn Payload, size: &mut Size) -> Result<(), Error> {
+        payload.measure(size)?;
         if self.is_closed() {
             return Err(self.cause());
         }
@@ -198,17 +197,17 @@ impl Endpoint {
         }
         if slot_len(size.bytes, size.handles) > self.out.max_slot() {
             std::hint::cold_path();
-            self.check_out_of_line(header, &size)?;
+            self.check_out_of_line(header, size)?;
             payload.go_out_of_line(header, size.bytes)?;
-            payload.measure(&mut size)?;
+            payload.measure(size)?;
         }
         if size.handles != 0 {
-            self.limits.check(&size)?;
+            self.limits.check(size)?;
             if payload.may_carry_ends() {
                 self.refuse_own_ends(header, size.bytes, payload)?;
             }
         }
-        Ok(size)
+        Ok(())
     }
 
     /// An end in its own channel would keep that open with nobody left to read it. Only a
