@@ -67,6 +67,8 @@ impl<F: FnOnce(&mut [u8])> Fill for Filler<F> {
 pub struct Facts {
     /// With tag 0.
     pub(super) header: Header,
+    /// The length of a frame's fixed part.
+    fixed: usize,
     may_carry_ends: bool,
     fills: bool,
     /// Whether a handler can take the arguments as they are.
@@ -79,6 +81,7 @@ impl Facts {
     pub(super) const fn of<O: Op, F: Fill>() -> Self {
         Self {
             header: O::HEADER,
+            fixed: O::Args::LAYOUT.frame_size(),
             may_carry_ends: O::Args::LAYOUT.holds(Code::Channel),
             fills: F::FILLS,
             is_direct: !F::FILLS && O::Args::DIRECT,
@@ -108,8 +111,9 @@ pub(super) struct Args<'a, W: Wire, F> {
 
 /// [`Args`] of any type.
 pub(super) trait Arguments<'a> {
+    /// Adds what they need beyond the fixed part.
     fn measure(&self, size: &mut Size) -> Result<(), FrameError>;
-    fn put(&mut self, header: Header, body: &mut [u8], handles: &mut dyn Any) -> Result<(), FrameError>;
+    fn put(&mut self, writer: &mut Writer<'_>) -> Result<(), FrameError>;
     fn note_borrows(&self, borrows: &mut Borrows<'a>);
     /// Tries to give them straight to their handler. With no `tag`, its answer is given back.
     fn enter(&mut self, way: &Way<'_>, tag: Option<u32>) -> Entered;
@@ -156,30 +160,29 @@ impl<'a, W: Wire + 'static, F: Fill> Args<'a, W, F> {
 impl<'a, W: Wire + 'static, F: Fill> Arguments<'a> for Args<'a, W, F> {
     #[cfg_attr(not(debug_assertions), inline(always))]
     fn measure(&self, size: &mut Size) -> Result<(), FrameError> {
-        *size = Size::fixed(const { W::LAYOUT.frame_size() });
-        if let Some(view) = &self.view {
-            W::measure(view, size)?;
-        }
-        if F::FILLS
+        let Some(view) = &self.view else { return Ok(()) };
+        let measured = W::measure(view, size);
+        if const { F::FILLS }
+            && measured.is_ok()
             && let Some(fill) = &self.fill
         {
-            size.extend(fill.bytes())?;
+            return size.extend(fill.bytes());
         }
-        Ok(())
+        measured
     }
 
     #[cfg_attr(not(debug_assertions), inline(always))]
-    fn put(&mut self, header: Header, body: &mut [u8], handles: &mut dyn Any) -> Result<(), FrameError> {
-        let mut writer = Writer::new(body, header, const { W::LAYOUT.frame_size() }, handles)?;
+    fn put(&mut self, writer: &mut Writer<'_>) -> Result<(), FrameError> {
         let Some(view) = self.view.take() else { return Err(FrameError::Truncated) };
-        W::put(view, &mut writer, &mut const { Cursor::after_header(Abi::HOST) })?;
-        if F::FILLS
+        let put = W::put(view, writer, &mut const { Cursor::after_header(Abi::HOST) });
+        if const { F::FILLS }
+            && put.is_ok()
             && let Some(fill) = self.fill.take()
         {
             let object = writer.extend(fill.bytes())?;
             fill.fill(object);
         }
-        writer.finish()
+        put
     }
 
     fn note_borrows(&self, borrows: &mut Borrows<'a>) {
@@ -208,7 +211,7 @@ impl<'a, A: Arguments<'a> + ?Sized> Fresh<'_, A> {
     #[inline]
     pub(super) fn direct_way<'e>(&self, endpoint: &'e Endpoint) -> Option<Way<'e>> {
         let mut size = Size::default();
-        self.args.measure(&mut size).ok()?;
+        self.measure(&mut size).ok()?;
         Way::find(endpoint, self.facts.header.vec_idx, &size)
     }
 }
@@ -216,6 +219,7 @@ impl<'a, A: Arguments<'a> + ?Sized> Fresh<'_, A> {
 impl<'a, A: Arguments<'a> + ?Sized> Payload for Fresh<'_, A> {
     #[cfg_attr(not(debug_assertions), inline(always))]
     fn measure(&self, size: &mut Size) -> Result<(), FrameError> {
+        *size = Size::fixed(self.facts.fixed);
         self.args.measure(size)
     }
 
@@ -231,7 +235,9 @@ impl<'a, A: Arguments<'a> + ?Sized> Payload for Fresh<'_, A> {
 
     #[cfg_attr(not(debug_assertions), inline(always))]
     fn write(&mut self, header: Header, body: &mut [u8], handles: &mut dyn Any) -> Result<(), FrameError> {
-        self.args.put(header, body, handles)
+        let mut writer = Writer::new(body, header, self.facts.fixed, handles)?;
+        self.args.put(&mut writer)?;
+        writer.finish()
     }
 }
 
@@ -306,6 +312,7 @@ impl Payload for Outgoing<'_, '_> {
     #[inline]
     fn measure(&self, size: &mut Size) -> Result<(), FrameError> {
         if let Some(args) = &self.fresh {
+            *size = Size::fixed(self.facts.fixed);
             return args.measure(size);
         }
         *size = self.packet().ok_or(FrameError::Truncated)?.size()?;
@@ -325,7 +332,7 @@ impl Payload for Outgoing<'_, '_> {
     #[inline]
     fn write(&mut self, header: Header, body: &mut [u8], handles: &mut dyn Any) -> Result<(), FrameError> {
         if let Some(args) = self.fresh.take() {
-            return args.put(header, body, handles);
+            return Fresh { facts: self.facts, args }.write(header, body, handles);
         }
         let mut packet = self.pack(header, 0)?;
         packet.set_tag(header.tag);

@@ -39,7 +39,8 @@ trait Completion<O: Request> {
     type Output;
     /// Whether that is a user's closure, which must not run while the end's ring is being read.
     const IS_USERS: bool;
-    fn complete(&mut self, ack: View<'_, O::Ack>) -> Result<Self::Output, O::Error>;
+    /// Gives nothing if it has been used up.
+    fn complete(&mut self, ack: View<'_, O::Ack>) -> Option<Self::Output>;
 }
 
 /// Makes an owned copy of it.
@@ -50,8 +51,8 @@ impl<O: Request> Completion<O> for Own {
     const IS_USERS: bool = false;
 
     #[inline]
-    fn complete(&mut self, ack: View<'_, O::Ack>) -> Result<O::Output, O::Error> {
-        Ok(O::output(ack))
+    fn complete(&mut self, ack: View<'_, O::Ack>) -> Option<O::Output> {
+        Some(O::output(ack))
     }
 }
 
@@ -59,9 +60,9 @@ impl<O: Request, R, G: FnOnce(View<'_, O::Ack>) -> R> Completion<O> for Option<G
     type Output = R;
     const IS_USERS: bool = true;
 
-    fn complete(&mut self, ack: View<'_, O::Ack>) -> Result<R, O::Error> {
+    fn complete(&mut self, ack: View<'_, O::Ack>) -> Option<R> {
         let _nesting = Nesting::enter(Inside::Closure, Direct::None);
-        self.take().map(|reader| reader(ack)).ok_or_else(|| SPENT.into())
+        self.take().map(|reader| reader(ack))
     }
 }
 
@@ -71,13 +72,17 @@ impl<'a, O: Request, F: Fill> Call<'a, O, F> {
     #[doc(hidden)]
     #[cfg_attr(not(debug_assertions), inline(always))]
     pub fn new(channel: &'a Channel, args: View<'a, O>, fill: F) -> Self {
-        let endpoint = channel.endpoint();
-        let facts = &Self::FACTS.sent;
         let spare = O::spare(&args);
-        let mut args = Args::new(args, fill);
-        if const { !is_light::<O::Args>() } {
-            return Self::start_shared(endpoint, None, args, spare);
+        if const { is_light::<O::Args>() } {
+            Self::start_light(channel.endpoint(), Args::new(args, fill), spare)
+        } else {
+            Self::start_shared(channel.endpoint(), None, Args::new(args, fill), spare)
         }
+    }
+
+    #[cfg_attr(not(debug_assertions), inline(always))]
+    fn start_light(endpoint: &'a Endpoint, mut args: Args<'a, O::Args, F>, spare: Option<O::Spare<'a>>) -> Self {
+        let facts = &Self::FACTS.sent;
         endpoint.line_up_aside();
         if facts.is_near(endpoint) {
             return Self::start_near(endpoint, args, spare);
@@ -218,13 +223,17 @@ impl<O: Request, C: Completion<O>> TakesReply for Taken<'_, '_, O, C> {
     fn take(&mut self, reply: Reply, frame: &[u8], handles: &mut Handles, keep: &Keep) -> Result<(), FrameError> {
         // The buffers that come back must be the only handles on their memory.
         *self.spare = None;
-        if const { O::Nak::HEADER.ops_num != 0 } && reply == Reply::Exception {
-            self.error = Some(O::exception(decode::<<O::Nak as Op>::Args>(frame, handles, keep)?));
+        // This is compiled for every op, and `?` takes several times the code of a `match` when it is not optimised.
+        if const { O::Nak::HEADER.ops_num != 0 } && matches!(reply, Reply::Exception) {
+            match decode::<<O::Nak as Op>::Args>(frame, handles, keep) {
+                Ok(nak) => self.error = Some(O::exception(nak)),
+                Err(error) => return Err(error),
+            }
             return Ok(());
         }
-        match self.completion.complete(decode::<<O::Ack as Op>::Args>(frame, handles, keep)?) {
-            Ok(output) => self.output = Some(output),
-            Err(error) => self.error = Some(error),
+        match decode::<<O::Ack as Op>::Args>(frame, handles, keep) {
+            Ok(ack) => self.output = self.completion.complete(ack),
+            Err(error) => return Err(error),
         }
         Ok(())
     }
@@ -239,10 +248,9 @@ impl<'t, 'a, O: Request, C: Completion<O>> Taken<'t, 'a, O, C> {
     /// For a reply that has come, though it may have been unreadable.
     #[cfg_attr(not(debug_assertions), inline(always))]
     fn into_answer(self, ended: Ended) -> Result<C::Output, O::Error> {
-        match (self.output, self.error, ended) {
-            (Some(output), ..) => Ok(output),
-            (_, Some(error), _) => Err(error),
-            (_, _, ended) => Err(cause(ended).into()),
+        match self.output {
+            Some(output) => Ok(output),
+            None => Err(failure(self.error, ended)),
         }
     }
 
@@ -254,7 +262,7 @@ impl<'t, 'a, O: Request, C: Completion<O>> Taken<'t, 'a, O, C> {
         exchange: &mut Exchange<'_>,
         unsent: &mut Option<View<'_, O>>,
     ) -> Result<C::Output, O::Error> {
-        if O::RECOVERABLE
+        if const { O::RECOVERABLE }
             && let Err(error) = &ended
             && let Some(spare) = self.spare.take_if(|_| exchange.is_done())
             && error.is_disconnect()
@@ -262,16 +270,16 @@ impl<'t, 'a, O: Request, C: Completion<O>> Taken<'t, 'a, O, C> {
         {
             exchange.marshalled = None;
             *unsent = None;
-            return self.completion.complete(O::recover(spare)?);
+            return self.completion.complete(O::recover(spare)?).ok_or_else(|| SPENT.into());
         }
         self.into_answer(ended)
     }
 }
 
-/// Why a wait has ended with no answer.
+/// Why a wait has ended with no output: an `exception` has come, or nothing has.
 #[cold]
-fn cause(ended: Ended) -> Error {
-    ended.err().map_or(SPENT, |error| *error)
+fn failure<E: From<Error>>(exception: Option<E>, ended: Ended) -> E {
+    exception.unwrap_or_else(|| ended.err().map_or(SPENT, |error| *error).into())
 }
 
 impl<O: Request, F: Fill> Future for Call<'_, O, F> {
