@@ -6,10 +6,11 @@ use std::sync::atomic::Ordering::Relaxed;
 use std::task::Poll;
 
 use loom::sync::atomic::AtomicBool;
+use loom::thread::JoinHandle;
 use udi_channels::runtime::block_on;
-use udi_channels::{Config, Context, Region, channel, channel_with};
+use udi_channels::{Buf, Config, Context, Error, Event, Region, channel, channel_with, metalanguage};
 
-use crate::services::{Cb, Listener, ListenerHandler, Log, Notes, answer_query};
+use crate::services::{Cb, Listener, ListenerHandler, Log, Notes, TINY, answer_query};
 use crate::{model, spawn};
 
 #[test]
@@ -113,5 +114,36 @@ fn an_answer_does_not_pass_an_earlier_call_to_the_region() {
         });
         assert_eq!(block_on(region).unwrap().0, 1);
         thread.join().unwrap();
+    });
+}
+
+#[metalanguage]
+trait Shelf {
+    #[op(later)]
+    fn fetch() -> [Buf; 2];
+}
+
+/// Answers from another thread, with more handles than a slot holds.
+struct Clerk(Option<JoinHandle<()>>);
+
+impl ShelfHandler for Clerk {
+    fn fetch(&mut self, _: &mut Context<Self, ShelfServer>, reply: ShelfFetchReply) {
+        self.0 = Some(spawn(move || reply.send([Buf::default(), Buf::default()])));
+    }
+
+    fn channel_event(&mut self, cx: &mut Context<Self, ShelfServer>, event: Event) {
+        if let Event::Failed(Error::TooLarge { .. }) = event {
+            cx.local().stop();
+        }
+    }
+}
+
+#[test]
+fn an_answer_that_fails_on_another_thread_wakes_the_region() {
+    model(2, || {
+        let (client, server) = channel_with::<Shelf>(TINY).unwrap();
+        let _call = client.fetch();
+        let clerk = block_on(Region::new(Clerk(None)).serve(server)).unwrap();
+        clerk.0.unwrap().join().unwrap();
     });
 }
