@@ -48,6 +48,7 @@ pub enum Either<L, R> {
 #[derive(Wire, Clone, Debug, PartialEq)]
 pub struct Unit;
 
+#[expect(clippy::type_complexity)]
 #[derive(Wire, Clone, Debug, PartialEq)]
 pub struct Everything {
     maps: (HashMap<String, Vec<u32>>, BTreeMap<u8, User>, HashSet<i64>, VecDeque<String>),

@@ -59,7 +59,7 @@ impl Keep {
 impl Drop for Keep {
     #[inline]
     fn drop(&mut self) {
-        if let Some(first) = self.0.take() {
+        if let first @ Some(_) = self.0.take() {
             drop_in_turn(first);
         }
     }
@@ -68,9 +68,9 @@ impl Drop for Keep {
 /// A long list would overflow the stack if each node dropped the next.
 #[cold]
 #[inline(never)]
-fn drop_in_turn(mut node: Box<Node>) {
-    while let Some(next) = node.next.0.take() {
-        node = next;
+fn drop_in_turn(mut next: Option<Box<Node>>) {
+    while let Some(mut node) = next {
+        next = node.next.0.take();
     }
 }
 

@@ -11,7 +11,7 @@ use crate::frame::{FrameError, Reader, Size, Writer};
 use crate::layout::{Cursor, LayoutBuf};
 
 fn bytes_of(path: &Path) -> Option<&[u8]> {
-    (cfg!(unix) || path.to_str().is_some()).then(|| path.as_os_str().as_encoded_bytes())
+    (cfg!(unix) || path.to_str().is_some()).then_some(path.as_os_str().as_encoded_bytes())
 }
 
 fn path_of(bytes: &[u8]) -> Option<&Path> {
