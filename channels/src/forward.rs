@@ -6,11 +6,13 @@ use udi_core::frame::{Header, Kind};
 
 use crate::endpoint::{Channel, Destination, Endpoint, Frame, IfFull, LooseEnd, Packet, Reading, Step};
 use crate::error::Error;
-use crate::protocol::Receiver;
+use crate::protocol::{Passage, Receiver};
 use crate::runtime::waiters::Ticket;
+use crate::sys::wake;
 
 /// How many frames are passed on before other work gets a turn.
 const BATCH: usize = 256;
+const TOO_MANY: Error = Error::Protocol("the peer has too many requests in flight");
 
 /// An end that has left the process. Its frames go to and from whoever has it now.
 pub(crate) struct Forwarder {
@@ -21,6 +23,12 @@ pub(crate) struct Forwarder {
     checks_hello: bool,
     /// Its place among those who wait for its queue to empty.
     ticket: Ticket,
+    to_holder: Passage,
+    from_holder: Passage,
+    /// For the holder's requests that could go no further.
+    refusals: Vec<Packet>,
+    /// The pump's, while it waits for an answer to free a place.
+    waiter: Option<Waker>,
 }
 
 /// What an [`Outlet`] takes at present.
@@ -38,8 +46,8 @@ pub(crate) enum Appetite {
 /// Where a forwarder's frames go.
 pub(crate) trait Outlet {
     fn appetite(&mut self, from: &Endpoint) -> Appetite;
-    /// Takes a frame that was read from `from`. An error ends the channel, unless it is `TooLarge`
-    /// and somebody awaits an answer.
+    /// Takes a frame that was read from `from`. An error ends the channel, unless it
+    /// [concerns only that frame](fails_alone) and somebody awaits an answer.
     fn take(&mut self, from: &Endpoint, frame: Frame<'_>) -> Result<(), Error>;
 }
 
@@ -61,7 +69,16 @@ impl Forwarder {
         if greets && let Some(hello) = endpoint.hello_for_peer()? {
             backlog.push(Packet::control(Kind::Hello, 0, 0, &hello));
         }
-        Ok(Self { checks_hello: endpoint.schema().is_some(), end, backlog, ticket: Ticket::default() })
+        Ok(Self {
+            checks_hello: endpoint.schema().is_some(),
+            to_holder: Passage::new(endpoint.config.max_in_flight),
+            from_holder: Passage::new(endpoint.config.max_in_flight),
+            end,
+            backlog,
+            ticket: Ticket::default(),
+            refusals: Vec::new(),
+            waiter: None,
+        })
     }
 
     pub(crate) fn channel(&self) -> &Channel {
@@ -73,7 +90,10 @@ impl Forwarder {
     }
 
     /// Notes what the holder takes, so that the peer's senders learn of a call that is too large before it is sent.
-    pub(crate) fn limit_peer(&self, destination: Destination) {
+    pub(crate) fn limit_peer(&mut self, destination: Destination, max_in_flight: usize) {
+        if max_in_flight < self.endpoint().config.max_in_flight {
+            self.to_holder.narrow_to(max_in_flight);
+        }
         if let Some(peer) = self.endpoint().peer() {
             peer.set_destination(destination);
         }
@@ -81,17 +101,43 @@ impl Forwarder {
 
     /// Passes a frame from the end's holder to its peer. It is queued if there is no room, so the
     /// caller sends no new work unless the end [`has_room`](Self::has_room).
-    pub(crate) fn pass(&self, frame: Frame<'_>) -> Result<(), Error> {
+    pub(crate) fn pass(&mut self, frame: Frame<'_>) -> Result<(), Error> {
+        let is_answer = matches!(frame.header.kind, Kind::Reply | Kind::Refusal);
         let sent = match frame.header.kind {
             Kind::Hello if self.checks_hello => self.endpoint().check_holder(frame.payload()),
             _ => self.endpoint().send_frame(frame, IfFull::Force),
         };
+        if is_answer && sent.is_ok() {
+            self.to_holder.note_answered();
+            wake(self.waiter.take());
+        }
         match sent {
-            Err(Error::Full) => Err(Error::Protocol("the peer has too many requests in flight")),
+            Err(Error::Full) => Err(TOO_MANY),
             Err(Error::Invalid(why)) => Err(Error::Protocol(why)),
             // The close is on its way to the holder, behind the frames that came before it.
             Err(error) if error.is_disconnect() => Ok(()),
             sent => sent,
+        }
+    }
+
+    /// As [`pass`](Self::pass), for a frame that no other forwarder could refuse. `waker` is the pump's.
+    pub(crate) fn pass_or_refuse(&mut self, frame: Frame<'_>, waker: &Waker) -> Result<(), Error> {
+        let Header { kind, tag, .. } = frame.header;
+        if self.from_holder.swallows(frame.header) {
+            return Ok(());
+        }
+        match (self.pass(frame), kind) {
+            (Err(error), Kind::Request) if fails_alone(&error) => {
+                if self.refusals.len() >= self.endpoint().config.max_in_flight {
+                    return Err(TOO_MANY);
+                }
+                self.from_holder.note_refused(tag);
+                self.refusals.push(Packet::undeliverable(tag, &error));
+                waker.wake_by_ref();
+                Ok(())
+            }
+            (Err(error), Kind::Reply) if fails_alone(&error) => self.pass(Packet::undeliverable(tag, &error).frame()),
+            (passed, _) => passed,
         }
     }
 
@@ -113,19 +159,26 @@ impl Forwarder {
         {
             outlet.take(endpoint, packet.frame())?;
         }
+        while let Some(mut refusal) = self.refusals.pop_if(|_| outlet.appetite(endpoint) != Appetite::Nothing) {
+            outlet.take(endpoint, refusal.frame())?;
+        }
         endpoint.note_reader_thread();
         let Some(mut reading) = endpoint.read() else { return Ok(Pumped::Unfinished) };
         let mut is_armed = false;
         for _ in 0..BATCH {
-            let appetite = outlet.appetite(endpoint);
+            let mut appetite = outlet.appetite(endpoint);
             if appetite == Appetite::Nothing {
                 break;
+            }
+            if appetite == Appetite::Everything && self.to_holder.is_full() && !endpoint.has_ended() {
+                self.waiter = Some(waker.clone());
+                appetite = Appetite::NoNewWork;
             }
             if appetite == Appetite::Everything && !self.backlog.is_empty() {
                 // The outlet has got its appetite back meanwhile, and the backlog comes first.
                 break;
             }
-            match next_frame(&mut reading, appetite, |frame| offer(outlet, endpoint, frame))? {
+            match next_frame(&mut reading, appetite, |frame| offer(outlet, &mut self.to_holder, endpoint, frame))? {
                 Step::Taken(()) | Step::Other => is_armed = false,
                 Step::Empty if is_armed => return Ok(Pumped::Armed),
                 Step::Empty => {
@@ -138,20 +191,30 @@ impl Forwarder {
     }
 }
 
-/// Gives `outlet` a frame. Its sender may not have known the limits at the far side, so a request
-/// or an answer that is beyond those fails alone.
-fn offer(outlet: &mut impl Outlet, from: &Endpoint, frame: Frame<'_>) -> Result<(), Error> {
+/// Whether an error concerns only one frame, whose sender may not have known the limits further on.
+fn fails_alone(error: &Error) -> bool {
+    matches!(error, Error::TooLarge { .. } | Error::Io(_))
+}
+
+/// Gives `outlet` a frame. A request or an answer that it cannot take fails alone.
+fn offer(outlet: &mut impl Outlet, passage: &mut Passage, from: &Endpoint, frame: Frame<'_>) -> Result<(), Error> {
     let Header { kind, tag, .. } = frame.header;
-    match (outlet.take(from, frame), kind) {
-        (Err(error @ Error::TooLarge { .. }), Kind::Request) => {
-            from.refuse_too_large(tag, &error);
-            Ok(())
-        }
-        (Err(error @ Error::TooLarge { .. }), Kind::Reply) => {
-            outlet.take(from, Packet::undeliverable(tag, &error).frame())
-        }
-        (taken, _) => taken,
+    // A request finds the passage full only once its caller has closed, and the close must not wait for a place.
+    if passage.swallows(frame.header) || kind == Kind::Request && passage.is_full() {
+        return Ok(());
     }
+    match (outlet.take(from, frame), kind) {
+        (Ok(()), Kind::Request) => passage.note_passed(),
+        (Err(error), Kind::Request) if fails_alone(&error) => {
+            passage.note_refused(tag);
+            from.refuse_undeliverable(tag, &error);
+        }
+        (Err(error), Kind::Reply) if fails_alone(&error) => {
+            outlet.take(from, Packet::undeliverable(tag, &error).frame())?
+        }
+        (taken, _) => taken?,
+    }
+    Ok(())
 }
 
 /// What has become of a frame while the reader had it.

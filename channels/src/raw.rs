@@ -2,6 +2,7 @@
 
 use std::future::poll_fn;
 use std::task::{Poll, ready};
+use std::time::Duration;
 
 use udi_core::Abi;
 use udi_core::frame::{FrameError, Header, Kind};
@@ -13,8 +14,13 @@ use crate::endpoint::{Channel, Detach, Frame, Handle, IfFull, LooseEnd, Packet, 
 use crate::error::Error;
 use crate::protocol::{Receiver, Schema};
 use crate::runtime::budget::Charge;
+use crate::runtime::sleep;
 use crate::runtime::spin::{Spin, Waiter};
 use crate::runtime::waiters::Ticket;
+use crate::sys::Hint;
+
+/// How long `ready` waits for something other than room.
+const RETRY: Duration = Duration::from_millis(1);
 
 /// An end that sends with [`mei_call`](mei::mei_call) and receives whole frames.
 ///
@@ -41,6 +47,8 @@ use crate::runtime::waiters::Ticket;
 pub struct RawEnd {
     end: LooseEnd,
     schema: Schema,
+    /// 1 if the last call was turned down though the ring was empty. Nothing signals the end of that.
+    was_refused: Hint,
 }
 
 /// A frame that a [`RawEnd`] has received.
@@ -51,7 +59,8 @@ pub struct RawFrame {
     pub header: Header,
     /// The whole frame, for the host's ABI.
     pub bytes: Vec<u8>,
-    /// The call as values, unless the frame is an abort or a refusal.
+    /// The call as values, unless the frame is an abort or a refusal, or they would take more than
+    /// 256 MiB and 16 times its size.
     pub call: Option<mei::Call>,
     /// What [`Value::Handle`](mei::Value::Handle) refers to.
     pub handles: Vec<Handle>,
@@ -76,7 +85,7 @@ impl RawEnd {
         let schema = Schema { meta, ops_num };
         let end = end.bind(schema)?;
         end.make_raw(Receiver::Raw)?;
-        Ok(Self { end, schema })
+        Ok(Self { end, schema, was_refused: Hint::new(0) })
     }
 
     /// The end without its ops: for closing, spawning and counters.
@@ -106,17 +115,22 @@ impl RawEnd {
         let mut taken = handles.drain(..).map(Some).collect();
         let sent = self.end.endpoint().send_frame(Frame { header, bytes: frame, handles: &mut taken }, IfFull::Refuse);
         handles.extend(taken.into_iter().flatten());
+        self.was_refused.set(u64::from(matches!(sent, Err(Error::Full)) && self.end.endpoint().is_flushed()));
         sent
     }
 
-    /// Waits until the peer has read all that was sent, so that any call will find room. It is
-    /// cancel safe.
+    /// Waits until the peer has read all that was sent, so that any call will find room in the ring.
+    /// After a call that met another limit, it waits a millisecond instead. It is cancel safe.
     pub async fn ready(&self) {
         struct Place<'a>(&'a Channel, Ticket);
         impl Drop for Place<'_> {
             fn drop(&mut self) {
                 self.0.endpoint().stop_awaiting_flushed(&mut self.1);
             }
+        }
+        if self.was_refused.get() != 0 {
+            self.was_refused.set(0);
+            sleep(RETRY).await;
         }
         let mut place = Place(self.channel(), Ticket::default());
         let mut charge = Charge::Due;
@@ -149,7 +163,10 @@ impl RawEnd {
         let mut packet = Packet::of(frame).opened();
         packet.seal();
         let header = packet.header();
-        let call = header.kind.is_op().then(|| mei::Call::read(meta, packet.bytes(), Abi::HOST)).transpose()?;
+        let call = match header.kind.is_op().then(|| mei::Call::read(meta, packet.bytes(), Abi::HOST)) {
+            Some(Err(FrameError::TooMuchMemory)) => None,
+            call => call.transpose()?,
+        };
         Ok(Some(RawFrame {
             header,
             bytes: packet.bytes().into(),

@@ -22,6 +22,11 @@ pub(crate) struct Arena {
 pub(crate) trait Home: Send + Sync {
     fn take_back(&self, block: Arc<Block>);
 
+    /// Whether it only counts its blocks, and has no use for their memory.
+    fn only_counts(&self) -> bool {
+        false
+    }
+
     /// Hears that a block of `capacity` bytes has been retired, and will never come back.
     #[cfg(udi_linux)]
     fn make_up_for(&self, _capacity: usize) {}

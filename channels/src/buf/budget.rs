@@ -86,7 +86,27 @@ impl Budget {
     }
 }
 
+/// A buffer's share of a budget, apart from its memory. Dropping it gives that back.
+pub(crate) struct Debit {
+    _counted: Box<Block>,
+}
+
+impl Debit {
+    /// Takes over what `buf` counts for, if anything. It is for a buffer that is about to be copied and freed.
+    pub(crate) fn take_from(buf: &mut Buf) -> Option<Self> {
+        let block = Arc::get_mut(buf.parts()?.0)?;
+        block.home.as_ref()?.0.upgrade().filter(|home| home.only_counts())?;
+        let mut counted = Box::new(Block::on_heap(1, 1).ok()?);
+        counted.home = block.home.take();
+        Some(Self { _counted: counted })
+    }
+}
+
 impl Home for Budget {
+    fn only_counts(&self) -> bool {
+        true
+    }
+
     fn take_back(&self, block: Arc<Block>) {
         let units = Block::retire(block).unwrap_or(0);
         let mut state = self.state.lock();

@@ -16,7 +16,7 @@ pub(crate) use allowance::{Allowance, Fit, Share};
 pub(crate) use block::Block;
 #[cfg(udi_linux)]
 pub(crate) use block::{Arena, Foreign, Home};
-pub(crate) use budget::Budget;
+pub(crate) use budget::{Budget, Debit};
 pub use pool::{Pool, PoolBuilder, Take};
 
 /// Bytes that move through any number of drivers without being copied.

@@ -4,8 +4,10 @@
 //! call's handles and then that buffer. An envelope is queued, forwarded and counted against limits
 //! like any call with a buffer, and only whoever reads the arguments opens it.
 
+use std::collections::VecDeque;
+
 use udi_core::Abi;
-use udi_core::frame::{Header, MAX_HANDLES, Size};
+use udi_core::frame::{FrameError, Header, MAX_HANDLES, MAX_LEN, Size};
 
 use super::{Endpoint, Frame, Handle, Handles, Packet, Payload};
 use crate::buf::Buf;
@@ -70,6 +72,19 @@ impl Packet {
 }
 
 impl Endpoint {
+    /// The error for a call that could not be measured, of which `size` is what was counted by then.
+    /// That is of no use if it has overflowed.
+    #[cold]
+    pub(super) fn unmeasured(&self, error: FrameError, size: &Size) -> Error {
+        let limit = self.limits.max_buffer().unwrap_or(LARGEST_HERE).min(MAX_LEN);
+        match error {
+            FrameError::TooLarge if size.bytes > limit && size.bytes != usize::MAX => {
+                Error::TooLarge { size: size.bytes, limit }
+            }
+            error => error.into(),
+        }
+    }
+
     /// Checks that a frame which does not fit a slot can go out of line.
     pub(super) fn check_out_of_line(&self, header: Header, size: &Size) -> Result<(), Error> {
         let max_slot = self.out.max_slot();
@@ -78,7 +93,7 @@ impl Endpoint {
         if !header.kind.is_op() || !has_room || !self.limits.takes_envelopes() {
             return Err(Error::TooLarge { size: size.bytes + size.handles * LINE, limit: max_slot });
         }
-        if self.limits.is_local() && size.bytes > LARGEST_HERE {
+        if self.limits.max_buffer().is_none() && size.bytes > LARGEST_HERE {
             return Err(Error::TooLarge { size: size.bytes, limit: LARGEST_HERE.max(max_slot) });
         }
         self.limits.check(&Size { buffer_bytes: size.buffer_bytes.saturating_add(size.bytes), ..*size })
@@ -88,21 +103,21 @@ impl Endpoint {
 /// The envelopes of new work that a ring's reader may not have got to.
 #[derive(Default)]
 pub(super) struct Unread {
+    /// The ring's position after each, and its bytes. The oldest is first.
+    envelopes: VecDeque<(u64, usize)>,
     bytes: usize,
-    /// The ring's position after the last of them.
-    end: u64,
 }
 
 impl Unread {
     pub(super) fn note(&mut self, size: &Size, end: u64) {
-        self.bytes = self.bytes.saturating_add(size.buffer_bytes);
-        self.end = end;
+        self.envelopes.push_back((end, size.buffer_bytes));
+        self.bytes += size.buffer_bytes;
     }
 
     /// Whether the next one has to wait until the reader frees room.
     pub(super) fn is_too_much(&mut self, ring: &Ring) -> bool {
-        if self.bytes >= MOST_UNREAD && ring.has_reached(self.end) {
-            self.bytes = 0;
+        while let Some((_, bytes)) = self.envelopes.pop_front_if(|(end, _)| ring.has_reached(*end)) {
+            self.bytes -= bytes;
         }
         self.bytes >= MOST_UNREAD
     }

@@ -65,7 +65,7 @@ impl Endpoint {
     }
 
     /// Ends a request that a forwarder cannot pass on.
-    pub(crate) fn refuse_too_large(&self, tag: u32, error: &Error) {
+    pub(crate) fn refuse_undeliverable(&self, tag: u32, error: &Error) {
         let _ = self.count(Credit::send_answer);
         self.send_packet(Packet::undeliverable(tag, error));
     }

@@ -219,6 +219,13 @@ impl Endpoint {
             let direction = _direction;
             match udi_core::mei::Call::read(schema.meta, _frame.whole(), udi_core::Abi::HOST) {
                 Ok(call) => tracing::debug!(target: "udi::tap", channel, direction, tag = _frame.header.tag, "{call}"),
+                Err(udi_core::frame::FrameError::TooMuchMemory) => {
+                    let header = _frame.header;
+                    let op = schema.meta.op(header.ops_num, header.vec_idx).map_or("", |op| op.op_name);
+                    let name = format_args!("{}.{}", schema.meta.name.escape_debug(), op.escape_debug());
+                    let len = _frame.whole().len();
+                    tracing::debug!(target: "udi::tap", channel, direction, tag = header.tag, "{name} ({len} bytes)");
+                }
                 Err(error) => tracing::warn!(target: "udi::tap", channel, direction, "{error}"),
             }
         }

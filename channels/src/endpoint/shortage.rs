@@ -16,10 +16,11 @@ use std::sync::Arc;
 use std::task::Wake;
 use std::time::{Duration, Instant};
 
+use udi_core::Abi;
 use udi_core::frame::{Header, Kind, Size};
 
 use super::transport::{Export, Unexported};
-use super::{Endpoint, Handle, Handles, Status, Transport, WeakEndpoint};
+use super::{Endpoint, Handle, Handles, Status, Transport, WeakEndpoint, contents};
 use crate::error::Error;
 use crate::protocol::Schema;
 use crate::ring::{LINE, Priority, Producer, Reservation, Shortage};
@@ -97,8 +98,11 @@ impl Endpoint {
     ) -> Result<Option<Duration>, Error> {
         let position = slot.position();
         let (body, lines) = slot.split();
+        let in_envelope = contents(handles)
+            .filter(|_| header.kind.is_op() && body.len() + 8 == Header::size(Abi::HOST))
+            .map(|whole| self.preserved(header, whole.get(8..).unwrap_or_default()));
         // Buffers that are lent need no rule, so it is worked out only on demand.
-        let preserved = LazyCell::new(|| self.preserved(header, body));
+        let preserved = LazyCell::new(|| in_envelope.unwrap_or_else(|| self.preserved(header, body)));
         for (index, (place, line)) in handles.iter_mut().zip(lines).enumerate() {
             let Some(handle) = place.take() else { continue };
             let export = Export {

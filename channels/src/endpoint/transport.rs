@@ -114,8 +114,9 @@ impl Limits {
         Ok(())
     }
 
-    pub(super) fn is_local(&self) -> bool {
-        self.max_buffer.get() == 0
+    /// It is `None` while calls stay in this process.
+    pub(super) fn max_buffer(&self) -> Option<usize> {
+        Some(self.max_buffer.get() as usize).filter(|limit| *limit != 0)
     }
 
     pub(super) fn takes_envelopes(&self) -> bool {

@@ -188,7 +188,7 @@ impl Endpoint {
     /// Measures a frame, and checks that it could be sent if there were room. A large one is put in an envelope.
     #[cfg_attr(not(debug_assertions), inline(always))]
     pub(super) fn admit(&self, header: Header, payload: &mut dyn Payload, size: &mut Size) -> Result<(), Error> {
-        payload.measure(size)?;
+        payload.measure(size).map_err(|error| self.unmeasured(error, size))?;
         if self.is_closed() {
             return Err(self.cause());
         }

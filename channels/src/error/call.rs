@@ -6,6 +6,7 @@
 use std::any::{Any, TypeId};
 use std::error::Error as StdError;
 use std::fmt::{self, Debug, Display};
+use std::io;
 use std::marker::PhantomData;
 use std::sync::{PoisonError, RwLock};
 
@@ -33,6 +34,17 @@ impl<E> CallError<E> {
 impl<E> From<Error> for CallError<E> {
     fn from(error: Error) -> Self {
         Self::Channel(error)
+    }
+}
+
+/// A failure of the channel converts as an [`Error`] does. An exception is of the kind `Other`, and
+/// `get_ref` gives the `CallError`.
+impl<E: Debug + Display + Send + Sync + 'static> From<CallError<E>> for io::Error {
+    fn from(error: CallError<E>) -> Self {
+        match error {
+            CallError::Channel(error) => error.into(),
+            exception => Self::other(exception),
+        }
     }
 }
 

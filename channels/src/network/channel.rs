@@ -122,12 +122,10 @@ fn translate<'a>(
 impl LinkChannel {
     /// Every channel but the first has a handshake of its own.
     pub(super) fn new(id: u32, end: LooseEnd, terms: &Terms, ready: &Arc<ReadyQueue<u32>>) -> Result<Self, Error> {
-        let forwarder = Forwarder::new(end, id != 0)?;
-        forwarder.limit_peer(Destination {
-            max_buffer: terms.peer_max_buffer,
-            is_link: true,
-            is_extended: terms.is_extended,
-        });
+        let mut forwarder = Forwarder::new(end, id != 0)?;
+        let destination =
+            Destination { max_buffer: terms.peer_max_buffer, is_link: true, is_extended: terms.is_extended };
+        forwarder.limit_peer(destination, terms.options.config.max_in_flight);
         let (part, waker) = PartWaker::new(id, ready);
         waker.wake_by_ref();
         Ok(Self {
@@ -242,7 +240,7 @@ impl LinkChannel {
                     self.outgoing = Outgoing::default();
                     return Err(cause_of_close(header.vec_idx, frame.payload()));
                 }
-                self.forwarder.pass(frame)
+                self.forwarder.pass_or_refuse(frame, &self.waker)
             });
         delivered.unwrap_or_else(|cause| self.close(cause));
     }
@@ -329,6 +327,12 @@ impl<P: Places> Wire<'_, P> {
         }
     }
 
+    fn check_buffers(&self, handles: &Handles) -> Result<(), Error> {
+        let size = buffer_bytes(handles);
+        let limit = self.terms.peer_max_buffer;
+        if size > limit { Err(Error::TooLarge { size, limit }) } else { Ok(()) }
+    }
+
     /// Goes on with the frame at which the last turn stopped.
     fn resume(&mut self, from: &Endpoint) -> Result<(), Error> {
         if let Some(mut packet) = self.outgoing.parked.take() {
@@ -365,17 +369,17 @@ impl<P: Places> Outlet for Wire<'_, P> {
         if frame.is_envelope() && !self.terms.is_extended {
             return Err(Error::TooLarge { size: frame.whole().len(), limit: capacity / 2 });
         }
+        // It is refused before it could be parked, when nobody could answer for it any more.
+        self.check_buffers(frame.handles)?;
         let ends = frame.handles.iter().filter(|handle| matches!(handle, Some(Handle::End(_)))).count();
         if ends > 0 && !self.places.suffice_for(ends) {
             self.outgoing.parked = Some(Packet::of(frame));
             return Ok(());
         }
-        let preserved = (!frame.handles.is_empty()).then(|| from.preserved(frame.header, &frame.bytes[8..]));
+        let preserved = (!frame.handles.is_empty())
+            .then(|| from.preserved(frame.header, frame.whole().get(8..).unwrap_or_default()));
         let bytes = translate(from, frame.header, frame.bytes, frame.handles, Abi::HOST, self.terms.abi)?;
-        let size = buffer_bytes(frame.handles);
-        if size > self.terms.peer_max_buffer {
-            return Err(Error::TooLarge { size, limit: self.terms.peer_max_buffer });
-        }
+        self.check_buffers(frame.handles)?;
         let unsent = self.terms.is_extended.then_some(&mut self.outgoing.unsent);
         let cost =
             self.encoder.record(self.id, &bytes, frame.handles, preserved, unsent, |end| self.places.open(end))?;

@@ -126,7 +126,10 @@ pub(super) fn dead_end(why: impl ToString) -> Result<LooseEnd, Error> {
 }
 
 impl Connection {
-    pub(super) fn make(&self, config: Config) -> Result<(LooseEnd, Far), Error> {
+    pub(super) fn make(&self, mut config: Config) -> Result<(LooseEnd, Far), Error> {
+        if let Some((capacity, max_in_flight)) = self.peer.largest {
+            config = config.agree(capacity, max_in_flight)?;
+        }
         let (near, far) =
             socketpair(AddressFamily::UNIX, SocketType::STREAM, SocketFlags::CLOEXEC, None).map_err(io::Error::from)?;
         let parts = Parts::new(shape_to_make(config.capacity, self.peer.max_area), self.peer.copies)?;

@@ -152,12 +152,13 @@ impl Options {
         let is_extended = theirs.flags & EXTENDED != 0;
         let budget = Budget::new(self.max_buffered);
         let offer = Offer::ours(if is_trusted { NO_LIMIT } else { budget.told_limit() });
-        let Settled { parts, copies, offer } =
+        let Settled { parts, copies, is_distrusted, offer } =
             exchange.settle(config, offer, is_maker, is_trusted, is_extended).await?;
         let peer = Arc::new(Peer {
             options: self.clone(),
             is_trusted,
             copies,
+            largest: is_distrusted.then_some((theirs.capacity, theirs.max_in_flight)),
             is_extended,
             max_buffer: theirs.max_buffer.max(1) as usize,
             max_pools: offer.max_pools,
@@ -191,6 +192,7 @@ async fn make_parts(shape: Shape, copies: bool) -> io::Result<Parts> {
 struct Settled {
     parts: Parts,
     copies: bool,
+    is_distrusted: bool,
     /// The peer's, with an area that suits both.
     offer: Offer,
 }
@@ -258,12 +260,18 @@ impl Exchange<'_> {
         if answer == [REFUSED] {
             return Err(denied(format!("the peer does not let user {} in", geteuid().as_raw())));
         }
-        let copies = !is_trusted || answer != [TRUSTED];
+        let is_distrusted = answer != [TRUSTED];
+        let copies = !is_trusted || is_distrusted;
         let mut offer = self.read_offer(is_extended).await?;
         offer.max_area = offer.max_area.min(ours.max_area);
         if !is_maker {
             let shape = Shape { capacity: config.capacity, area_len: offer.max_area };
-            return Ok(Settled { parts: Parts::receive(shape, copies, self.descriptors.drain(..))?, copies, offer });
+            return Ok(Settled {
+                parts: Parts::receive(shape, copies, self.descriptors.drain(..))?,
+                copies,
+                is_distrusted,
+                offer,
+            });
         }
         let parts = make_parts(shape_to_make(config.capacity, offer.max_area), copies).await?;
         // The maker's offer says how long the areas are.
@@ -271,7 +279,7 @@ impl Exchange<'_> {
         ours.max_area = parts.shape.area_len;
         self.write(&verdict, &parts.descriptors()).await?;
         self.write_offer(ours, is_extended).await?;
-        Ok(Settled { parts, copies, offer })
+        Ok(Settled { parts, copies, is_distrusted, offer })
     }
 
     async fn write_offer(&self, offer: Offer, is_extended: bool) -> Result<(), Error> {

@@ -14,7 +14,7 @@ use crate::runtime::{defer, run_inline};
 pub(super) fn start(sent: LooseEnd, stand_in: LooseEnd, destination: Destination) {
     // An end that cannot be forwarded closes with the cause, and its stand-in is then dropped.
     let (Ok(mut first), Ok(mut second)) = (Forwarder::new(sent, true), Forwarder::new(stand_in, true)) else { return };
-    first.limit_peer(destination);
+    first.limit_peer(destination, second.endpoint().config.max_in_flight);
     run_inline(poll_fn(move |cx| {
         let forwarded =
             forward(&mut first, &mut second, cx.waker()).and_then(|()| forward(&mut second, &mut first, cx.waker()));

@@ -24,6 +24,8 @@ pub(super) struct Peer {
     pub(super) is_trusted: bool,
     /// Whether either side distrusts the other.
     pub(super) copies: bool,
+    /// If it distrusts this side, the most capacity and requests in flight that it takes for a channel.
+    pub(super) largest: Option<(u32, u32)>,
     /// Whether it knows the extensions to format version 1.
     pub(super) is_extended: bool,
     pub(super) max_buffer: usize,

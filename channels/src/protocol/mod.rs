@@ -13,6 +13,7 @@ mod inbox;
 mod lifecycle;
 mod list;
 mod outbox;
+mod passage;
 mod refusal;
 #[cfg(udi_linux)]
 mod shortage;
@@ -28,6 +29,7 @@ pub(crate) use gaps::Gaps;
 pub(crate) use greeting::{EXTENDED, Greeting, Schema, check_hellos};
 pub(crate) use inbox::Inbox;
 pub(crate) use lifecycle::{Lifecycle, Receiver, cause_of_close, close_reason, one_line};
+pub(crate) use passage::Passage;
 pub(crate) use refusal::Refusal;
 #[cfg(udi_linux)]
 pub(crate) use shortage::{PATIENCE, Shortage, retry_after};

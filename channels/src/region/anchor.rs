@@ -207,7 +207,7 @@ impl<D: Send + 'static, V: Serves<D, C, M>, C: Send + 'static, M: 'static> Ancho
 }
 
 #[cfg_attr(not(debug_assertions), inline(always))]
-fn call_handlers<D: Send + 'static, V: Serves<D, C, M>, C: 'static, M>(
+fn call_handlers<D: Send + 'static, V: Serves<D, C, M>, C: 'static, M: 'static>(
     reading: &mut Reading<'_>,
     cx: &mut Context<'_, D, V, C>,
     batch: &mut Batch<'_, D>,
@@ -240,7 +240,7 @@ fn call_handlers<D: Send + 'static, V: Serves<D, C, M>, C: 'static, M>(
 
 /// Each handler is polled as soon as it is made, so they begin in the order of their calls, and
 /// before the next frame takes effect.
-fn start_handlers<D: Send + 'static, V: Serves<D, C, M>, C: 'static, M>(
+fn start_handlers<D: Send + 'static, V: Serves<D, C, M>, C: 'static, M: 'static>(
     reading: &mut Reading<'_>,
     cx: &mut Context<'_, D, V, C>,
     batch: &mut Batch<'_, D>,
@@ -275,7 +275,7 @@ fn start_handlers<D: Send + 'static, V: Serves<D, C, M>, C: 'static, M>(
 }
 
 #[cfg_attr(not(debug_assertions), inline(always))]
-fn handle<D: Send + 'static, V: Serves<D, C, M>, C: 'static, M>(
+fn handle<D: Send + 'static, V: Serves<D, C, M>, C: 'static, M: 'static>(
     reading: &mut Reading<'_>,
     driver: &mut D,
     cx: &mut Context<'_, D, V, C>,
@@ -289,7 +289,7 @@ fn handle<D: Send + 'static, V: Serves<D, C, M>, C: 'static, M>(
 
 /// The fast path again, for a call that carries buffers.
 #[inline(never)]
-fn handle_with_handles<D: Send + 'static, V: Serves<D, C, M>, C: 'static, M>(
+fn handle_with_handles<D: Send + 'static, V: Serves<D, C, M>, C: 'static, M: 'static>(
     reading: &mut Reading<'_>,
     driver: &mut D,
     cx: &mut Context<'_, D, V, C>,
@@ -313,7 +313,7 @@ fn fail(endpoint: &Endpoint, fault: Fault) -> Stop {
 }
 
 #[inline(never)]
-fn handle_slow<D: Send + 'static, V: Serves<D, C, M>, C: 'static, M>(
+fn handle_slow<D: Send + 'static, V: Serves<D, C, M>, C: 'static, M: 'static>(
     reading: &mut Reading<'_>,
     driver: &mut D,
     cx: &mut Context<'_, D, V, C>,
@@ -341,7 +341,7 @@ fn handle_slow<D: Send + 'static, V: Serves<D, C, M>, C: 'static, M>(
 
 /// Reads one frame of an end that is paused.
 #[cold]
-fn pass_over_calls<D: Send + 'static, V: Serves<D, C, M>, C: 'static, M>(
+fn pass_over_calls<D: Send + 'static, V: Serves<D, C, M>, C: 'static, M: 'static>(
     reading: &mut Reading<'_>,
     driver: &mut D,
     cx: &mut Context<'_, D, V, C>,
@@ -360,7 +360,7 @@ fn pass_over_calls<D: Send + 'static, V: Serves<D, C, M>, C: 'static, M>(
 }
 
 /// Tells the handlers of a call that has failed alone, and says whether there was one.
-fn report_failure<D: Send + 'static, V: Serves<D, C, M>, C: 'static, M>(
+fn report_failure<D: Send + 'static, V: Serves<D, C, M>, C: 'static, M: 'static>(
     driver: &mut D,
     cx: &mut Context<'_, D, V, C>,
 ) -> bool {
@@ -370,7 +370,7 @@ fn report_failure<D: Send + 'static, V: Serves<D, C, M>, C: 'static, M>(
     true
 }
 
-fn abort<D: Send + 'static, V: Serves<D, C, M>, C: 'static, M>(
+fn abort<D: Send + 'static, V: Serves<D, C, M>, C: 'static, M: 'static>(
     driver: &mut D,
     cx: &mut Context<'_, D, V, C>,
     tag: u32,

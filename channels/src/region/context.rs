@@ -72,7 +72,7 @@ impl<'a, D, V: OpsVector, C> Context<'a, D, V, C> {
         self.started().take()
     }
 
-    fn started(&mut self) -> &mut Option<Task> {
+    pub(super) fn started(&mut self) -> &mut Option<Task> {
         self.started.get_mut().unwrap_or_else(PoisonError::into_inner)
     }
 }
@@ -113,7 +113,7 @@ impl<'a, D: Send + 'static, V: OpsVector, C> Context<'a, D, V, C> {
     #[doc(hidden)]
     pub fn __start(&mut self, future: Boxed, abortable: Option<u32>) {
         let abortable = abortable.map(|tag| RequestId { channel: self.channel().id(), tag });
-        *self.started() = Some(Task { future, abortable });
+        *self.started() = Some(Task { future, abortable, debit: None });
     }
 
     #[doc(hidden)]

@@ -8,7 +8,8 @@ use udi_core::template::Stub;
 
 use super::context::{Context, Event};
 use super::direct;
-use crate::endpoint::{DirectRow, Endpoint, Frame, Handles};
+use crate::buf::Debit;
+use crate::endpoint::{DirectRow, Endpoint, Frame, Handles, contents};
 use crate::typed::{Delivery, DirectEntry, OpsVector, Received, backend_stub, misfit};
 
 /// Says that a driver `D` has the handlers for this vector, with channel context `C`.
@@ -89,7 +90,7 @@ fn fault(error: FrameError) -> Fault {
 
 /// Gives a call to the handler that its `vec_idx` names.
 #[cfg_attr(not(debug_assertions), inline(always))]
-pub(super) fn dispatch<D: Send + 'static, V: Serves<D, C, M>, C: 'static, M>(
+pub(super) fn dispatch<D: Send + 'static, V: Serves<D, C, M>, C: 'static, M: 'static>(
     driver: &mut D,
     cx: &mut Context<'_, D, V, C>,
     frame: Frame<'_>,
@@ -102,7 +103,14 @@ pub(super) fn dispatch<D: Send + 'static, V: Serves<D, C, M>, C: 'static, M>(
         return without_handler(endpoint, frame.bytes, Some(&entry.header));
     }
     let keep = Keep::default();
+    let debit =
+        if is_async::<M>() && frame.is_envelope() { contents(frame.handles).and_then(Debit::take_from) } else { None };
     let handled = (entry.backend)(driver, cx, frame.bytes, frame.handles, &keep);
+    if let Some(debit) = debit
+        && let Some(handler) = cx.started()
+    {
+        handler.debit = Some(debit);
+    }
     handled.or_else(|fault| unreadable(endpoint, frame.bytes, fault, &keep))
 }
 

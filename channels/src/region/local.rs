@@ -149,7 +149,7 @@ impl<D: Send + 'static> Local<D> {
     /// Starts a task in the region. It never runs at the same time as a handler or another task,
     /// and is dropped if the region is stopped or dies.
     pub fn spawn(&self, task: impl Future<Output = ()> + Send + 'static) {
-        self.command(Command::Spawn(Task { future: Box::pin(task), abortable: None }));
+        self.command(Command::Spawn(Task { future: Box::pin(task), abortable: None, debit: None }));
     }
 
     /// Runs `code` on the driver after `delay`.

@@ -6,6 +6,7 @@ use std::sync::Arc;
 use std::task::{Context, Waker};
 
 use super::schedule::Key;
+use crate::buf::Debit;
 use crate::endpoint::{ChannelId, Direct, Inside, Nesting, RequestId};
 use crate::runtime::ready::{PartWaker, ReadyQueue};
 use crate::runtime::standing_in;
@@ -19,6 +20,8 @@ pub(super) struct Task {
     pub(super) future: Boxed,
     /// The request whose abort drops it.
     pub(super) abortable: Option<RequestId>,
+    /// For a call that came out of line, since the handler has a copy of it.
+    pub(super) debit: Option<Debit>,
 }
 
 /// The end whose call an async handler is running for. Its key may pass to another end, but not its id.

@@ -48,6 +48,8 @@ fn an_error_converts_to_one_of_io() {
         assert_eq!((converted.kind(), converted.to_string()), (kind, error.to_string()));
         assert!(converted.get_ref().unwrap().is::<Error>());
     }
+    assert_eq!(io::Error::from(CallError::<String>::Channel(Error::TimedOut)).kind(), ErrorKind::TimedOut);
+    assert_eq!(io::Error::from(CallError::Exception("no key")).to_string(), "no key");
     assert_eq!(io::Error::from(Error::from(io::Error::from_raw_os_error(2))).raw_os_error(), Some(2));
     assert_eq!(io::Error::from(Error::from(io::Error::new(ErrorKind::NotFound, "x"))).kind(), ErrorKind::NotFound);
 }

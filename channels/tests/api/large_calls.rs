@@ -7,8 +7,8 @@ use futures::future::try_join;
 use udi_channels::mei::{Cb, Value, mei_call};
 use udi_channels::runtime::block_on;
 use udi_channels::{
-    Buf, Config, Context, End, Error, Event, OpsVector, RawEnd, Region, channel, channel_with, metalanguage, network,
-    process,
+    Buf, Config, Context, End, Error, Event, Local, OpsVector, RawEnd, Region, async_trait, channel, channel_with,
+    metalanguage, network, process,
 };
 
 use crate::LONG;
@@ -169,6 +169,56 @@ fn a_sender_waits_once_a_limits_worth_is_unread() {
         let len = |call: ShelfCall<'_>| if let ShelfCall::Put { bytes, .. } = call { bytes.len() } else { 0 };
         (0..10).for_each(|_| assert_eq!(server.recv(len).wait_timeout(LONG).unwrap(), LIMIT / 4));
     });
+}
+
+#[test]
+fn calls_that_have_been_read_do_not_count_as_unread() {
+    let (client, mut server) = channel::<Shelf>();
+    let bytes = vec![1; LIMIT / 16];
+    client.put(1, &bytes).try_send().unwrap();
+    for _ in 0..40 {
+        client.put(1, &bytes).try_send().unwrap();
+        server.recv(|_| ()).wait_timeout(LONG).unwrap();
+    }
+}
+
+#[test]
+fn a_call_that_no_frame_could_hold_gives_its_size_too() {
+    let (client, server) = channel::<Shelf>();
+    let _failures = serve(server);
+    let error = client.put(1, &vec![0; 600 << 20]).wait().unwrap_err();
+    assert!(matches!(error, Error::TooLarge { size: 0x2580_0000.., limit: LIMIT }), "{error}");
+}
+
+#[metalanguage]
+pub trait Sink {
+    fn take(bytes: &[u8]) -> ();
+}
+
+/// Its handlers go on until the gate is dropped.
+struct Hoarder(smol::channel::Receiver<()>);
+
+#[async_trait]
+impl AsyncSinkHandler for Hoarder {
+    async fn take(this: Local<Self>, _bytes: Vec<u8>) {
+        let _ = this.with(|hoarder| hoarder.0.clone()).recv().await;
+    }
+}
+
+#[test]
+fn a_call_counts_against_max_buffered_until_its_async_handler_ends() {
+    let (first, second) = UnixStream::pair().unwrap();
+    let options = process::Options::new().untrusted().max_buffered(3 << 20);
+    let (client, server) =
+        block_on(try_join(process::adopt::<Sink>(first), options.adopt::<SinkServer>(second))).unwrap();
+    let (gate, closed) = smol::channel::bounded(1);
+    Region::new(Hoarder(closed)).serve(server).spawn();
+    let bytes = vec![1; 2 << 20];
+    let mut held = client.take(&bytes);
+    assert!(matches!(client.take(&bytes).wait_timeout(LONG), Err(Error::Io(_))));
+    drop(gate);
+    held.wait_timeout(LONG).unwrap();
+    client.take(&bytes).wait_timeout(LONG).unwrap();
 }
 
 #[test]

@@ -25,6 +25,10 @@ mod listeners;
 #[cfg(udi_linux)]
 mod mappings;
 #[cfg(udi_linux)]
+mod odd_values;
+#[cfg(udi_linux)]
+mod passed_ends;
+#[cfg(udi_linux)]
 mod paths;
 mod regions;
 mod slots;

@@ -2,6 +2,7 @@
 
 use std::sync::{Arc, Mutex};
 
+use udi_channels::wire::repr::Movable;
 use udi_channels::{Wire, channel, metalanguage};
 
 #[derive(Wire, Clone, Copy)]
@@ -128,4 +129,43 @@ fn the_tap_hides_secrets_wherever_they_are() {
         assert_eq!(text.matches(r#"session: [{ device: "phone" }, { key: <secret> }]"#).count(), 2, "{text}");
         assert_eq!(text.matches("open_ack { value: <secret> }").count(), 2, "{text}");
     }
+}
+
+#[derive(Wire, Clone, Copy)]
+#[repr(C)]
+pub struct Pin {
+    #[udi(secret)]
+    digit: u8,
+}
+
+#[metalanguage]
+pub trait Keypad {
+    fn press(
+        one: Pin,
+        list: Vec<Pin>,
+        array: [Pin; 2],
+        #[udi(as = Movable<Pin>)] moved: &[Pin],
+        file: &std::path::Path,
+    );
+    fn flags(flags: &[bool]);
+}
+
+#[test]
+fn the_tap_hides_secrets_that_travel_as_bytes() {
+    let (client, _server) = channel::<Keypad>();
+    client.channel().set_tap(true);
+    let pin = Pin { digit: 0xab };
+    let text = traced(|| client.press(pin, vec![pin], [pin; 2], &[pin], "/a\nb".as_ref()).wait().unwrap());
+    assert!(
+        text.contains(r#"{ one: <secret>, list: [<secret>], array: <secret>, moved: <secret>, file: "/a\nb" }"#),
+        "{text}"
+    );
+}
+
+#[test]
+fn the_tap_gives_only_the_size_of_a_call_with_too_many_values() {
+    let (client, _server) = channel::<Keypad>();
+    client.channel().set_tap(true);
+    let text = traced(|| client.flags(&vec![true; 16 << 20]).wait().unwrap());
+    assert!(text.contains("keypad.flags (16777280 bytes)"), "{text}");
 }

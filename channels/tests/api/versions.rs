@@ -1,9 +1,9 @@
 //! Programs whose declarations differ: those that still talk, and what the others are told.
 
-use udi_channels::{Config, Error, OpsVector, Region};
+use udi_channels::{Abi, Config, End, Error, OpsVector, Region};
 
-use crate::LONG;
 use crate::transports::Transport;
+use crate::{LONG, eventually};
 
 macro_rules! server {
     ($echo:ident) => {
@@ -227,6 +227,46 @@ fn two_versions_that_have_added_different_things_do_not_misread_each_other() {
     assert!(server.recv(|_| ()).try_recv().unwrap().is_none());
     let error = call.wait_timeout(LONG).unwrap_err();
     assert!(error.to_string().contains("has added something else where the receiver has `weight`"), "{error}");
+}
+
+shop!(wide, { #[derive(Wire)] #[udi(growable)] pub struct Item { pub id: u32, #[udi(added)] pub count: u128 } }
+    fn put(item: Item) -> (););
+shop!(narrow, { #[derive(Wire)] #[udi(growable)] pub struct Item { pub id: u32, #[udi(added)] pub tax: u32 } }
+    fn put(item: Item) -> (););
+
+#[test]
+fn nor_do_they_close_their_channel_across_abis() {
+    fn refuses<V: OpsVector>(server: &mut End<V>, mut call: impl FnMut() -> Result<(), Error>) {
+        eventually(|| server.recv(|_| ()).try_recv().unwrap().is_none() && server.channel().stats().refused == 1);
+        assert!(matches!(call(), Err(Error::Unreadable(_))));
+    }
+    for transport in [Abi::I686, Abi::S390X].map(Transport::Foreign) {
+        let (client, mut server) = transport.try_join::<wide::Shop, right::ShopServer>(Config::new()).unwrap();
+        let mut call = client.put(wide::Item { id: 1, count: u128::MAX });
+        refuses(&mut server, || call.wait_timeout(LONG));
+        // On a 32-bit ABI these are as long as each other, and the number is no pointer.
+        let (client, mut server) = transport.try_join::<narrow::Shop, right::ShopServer>(Config::new()).unwrap();
+        let mut call = client.put(narrow::Item { id: 1, tax: 7 });
+        refuses(&mut server, || call.wait_timeout(LONG));
+    }
+}
+
+macro_rules! named {
+    ($module:ident, $version:literal) => {
+        shop!($module, {
+            #[derive(Wire)] #[udi(names(NONE))] pub struct Code(#[udi(version = $version)] u32);
+            impl Code { const NONE: Self = Self(0); }
+        } fn put(code: Code););
+    };
+}
+
+named!(first_codes, 1);
+named!(second_codes, 2);
+
+#[test]
+fn a_version_counts_on_a_number_with_names() {
+    let expected = "`put` differently: in its parameters, `code` has version 1 here and version 2 there";
+    assert_refused::<first_codes::Shop, second_codes::ShopServer>(expected);
 }
 
 macro_rules! variation {

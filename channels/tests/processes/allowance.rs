@@ -2,12 +2,13 @@
 //! back the calls that would exceed that, so that its answers are never stuck behind them.
 
 use std::os::unix::net::UnixStream;
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use futures::future::{join_all, try_join};
+use udi_channels::mei::{self, Value, mei_call};
 use udi_channels::process::{self, Options};
 use udi_channels::runtime::block_on;
-use udi_channels::{Buf, Context, End, Error, Region, Wire, metalanguage};
+use udi_channels::{Buf, Context, End, Error, Handle, OpsVector, RawEnd, Region, Wire, metalanguage};
 
 use self::review::{Author, AuthorHandler, ConfirmReply, Reviewer, ReviewerCall};
 use crate::LONG;
@@ -108,4 +109,19 @@ fn a_channel_that_is_not_read_does_not_stop_the_others() {
     let (last_author, _last_reviewer) = another(&author, &reviewer);
     drop(other_reviewer);
     last_author.draft_ind(Cb {}, 2, Buf::zeroed(DRAFT)).try_send().unwrap();
+}
+
+#[test]
+fn a_raw_end_whose_call_is_kept_back_waits_before_it_tries_again() {
+    let (author, mut reviewer) = connect();
+    author.draft_ind(Cb {}, 0, Buf::zeroed(LIMIT)).wait().unwrap();
+    let _held = next_draft(&mut reviewer);
+    let raw = RawEnd::new(author.into(), Author::meta_info(), Author::OPS_NUM).unwrap();
+    let mut handles = vec![Handle::Buf(Buf::zeroed(DRAFT))];
+    let cb = mei::Cb::new(raw.with_handles(&mut handles), Vec::new());
+    let args = vec![Value::Unsigned(1), Value::Handle(0)];
+    assert!(matches!(mei_call(cb, Author::meta_info(), Reviewer::OPS_NUM, 1, args), Err(Error::Full)));
+    let start = Instant::now();
+    block_on(raw.ready());
+    assert!(start.elapsed() >= Duration::from_millis(1));
 }

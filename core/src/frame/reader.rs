@@ -43,6 +43,7 @@ impl<'a> Reader<'a> {
 
     /// Gives a reference to `value` that lasts as long as the frame's.
     pub(crate) fn keep<T: Any>(&mut self, value: T) -> Result<&'a T, FrameError> {
+        self.allow_list(1, size_of::<T>())?;
         // Only a reader that makes no typed values lacks the place.
         let (kept, rest) = self.keep.ok_or(FrameError::Truncated)?.push(value);
         self.keep = Some(rest);

@@ -39,10 +39,18 @@ impl Size {
     #[cfg_attr(not(debug_assertions), inline(always))]
     pub fn extend(&mut self, len: usize) -> Result<(), FrameError> {
         if len > MAX_LEN || self.bytes + len > MAX_LEN {
+            // The sender's error gives it.
+            self.bytes = self.bytes.saturating_add(len);
             return Err(FrameError::TooLarge);
         }
         self.bytes += len;
         Ok(())
+    }
+
+    /// Adds the gap that any next object would leave. The length then no longer depends on which object is last.
+    #[cfg(feature = "std")]
+    pub(crate) fn round_up(&mut self) {
+        self.bytes = gap_end(self.bytes);
     }
 
     /// Adds a handle.
@@ -51,6 +59,12 @@ impl Size {
         self.handles += 1;
         if self.handles > MAX_HANDLES { Err(FrameError::TooManyHandles) } else { Ok(()) }
     }
+}
+
+/// Where the length of the object after `end` would start.
+#[cfg(feature = "std")]
+fn gap_end(end: usize) -> usize {
+    object_start(end) - 4
 }
 
 /// Fills a frame that was measured beforehand. All padding comes out as zero.
@@ -135,6 +149,15 @@ impl<'a> Writer<'a> {
         self.store(start - 4, &(len as u32).to_ne_bytes())?;
         self.end += len;
         self.bytes(start, len)
+    }
+
+    /// As [`Size::round_up`].
+    #[cfg(feature = "std")]
+    pub(crate) fn round_up(&mut self) -> Result<(), FrameError> {
+        let end = gap_end(self.end);
+        self.bytes(self.end, end - self.end)?.fill(0);
+        self.end = end;
+        Ok(())
     }
 
     /// The list that handles move into, if it is an `H`.

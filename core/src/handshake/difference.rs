@@ -54,7 +54,10 @@ pub(super) fn describe(op: &OpTemplate, theirs: u64) -> String {
         None if is_implied && matches!(op.op_category, Category::Ack | Category::Nak) => {
             format!("the difference is {place}")
         }
-        None => "it has other parameters, or another op stands in its place".into(),
+        None => {
+            "a parameter, or a field or variant within one, has another name or type, or another op stands in its place"
+                .into()
+        }
     }
 }
 

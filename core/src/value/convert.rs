@@ -5,6 +5,7 @@
 
 use alloc::vec::Vec;
 
+use super::checks::Checks;
 use crate::Abi;
 use crate::frame::{FrameError, Header, MAX_CHAIN, Reader, Size};
 use crate::layout::{Code, Cursor, Element, Layout};
@@ -27,7 +28,8 @@ impl At {
 pub(crate) fn convert(op: &OpTemplate, mut header: Header, frame: &[u8], from: Abi, to: Abi) -> Converted<Vec<u8>> {
     let reader = Reader::new(frame, from, op.extent(from).size, None)?;
     let output = alloc::vec![0; op.extent(to).size];
-    let mut converter = Converter { reader, output, from, to, handles: header.handles, seen: [false; 256] };
+    let mut converter =
+        Converter { reader, output, from, to, handles: header.handles, seen: [false; 256], checks: Checks::of(op) };
     let mut cursors = [from, to].map(Cursor::after_header);
     if let Some(link) = converter.members(op.visible_layout, &mut cursors)? {
         converter.chain(op.visible_layout, link)?;
@@ -45,6 +47,7 @@ struct Converter<'a> {
     to: Abi,
     handles: u8,
     seen: [bool; 256],
+    checks: Checks<'a>,
 }
 
 impl Converter<'_> {
@@ -82,14 +85,21 @@ impl Converter<'_> {
         let mut link = None;
         for element in layout.elements() {
             let at = self.place(element, cursors);
-            match (element.code(), element.code().width()) {
-                (code, Some(width)) => self.numbers(code, width, at, 1)?,
-                (Code::Array | Code::LongArray, _) => self.items(element.nested(), at, element.count())?,
-                (Code::Chain, _) => link = Some(at),
-                _ => self.pointer(element, at)?,
+            self.member(element, at)?;
+            if element.code() == Code::Chain {
+                link = Some(at);
             }
         }
         Ok(link)
+    }
+
+    fn member(&mut self, element: Element<'_>, at: At) -> Converted {
+        match (element.code(), element.code().width()) {
+            (code, Some(width)) => self.numbers(code, width, at, 1),
+            (Code::Array | Code::LongArray, _) => self.items(element.nested(), at, element.count()),
+            (Code::Chain, _) => Ok(()),
+            _ => self.pointer(element, at),
+        }
     }
 
     fn chain(&mut self, layout: Layout<'_>, mut link: At) -> Converted {
@@ -123,10 +133,15 @@ impl Converter<'_> {
             return self.plain(layout, &[At(0, 0)], start, count);
         }
         let stride = self.sizes(layout);
-        (0..count).try_for_each(|index| {
-            let At(old, new) = start.plus(stride, index);
-            self.members(layout, &mut [old, new].map(Cursor::at)).map(drop)
-        })
+        // Finding an element walks all that is nested in it, even if its pointer is null. So that is done once.
+        let mut cursors = [Cursor::at(0); 2];
+        let placed: Vec<_> = layout.elements().map(|element| (element, self.place(element, &mut cursors))).collect();
+        for index in 0..count {
+            for (element, offset) in &placed {
+                self.member(*element, start.plus(stride, index).plus(*offset, 1))?;
+            }
+        }
+        Ok(())
     }
 
     /// Converts `count` plain items at `shift` from each of `bases`.
@@ -180,7 +195,20 @@ impl Converter<'_> {
         }
         let list = At(start, self.append(Some(at.1), layout.extent(self.to).size)?);
         let mut shared = layout.elements().take(len / stride.0).enumerate();
-        shared.try_for_each(|(index, pointer)| self.pointer(pointer, list.plus(stride, index)))
+        shared.try_for_each(|(index, pointer)| self.addition(pointer, list.plus(stride, index)))
+    }
+
+    /// Another version's may not fit our layout. It then becomes zeros, which no check
+    /// matches, so that its call fails alone as it would on one ABI.
+    fn addition(&mut self, pointer: Element<'_>, at: At) -> Converted {
+        let end = self.output.len();
+        match self.pointer(pointer, at) {
+            Err(_) if self.checks.is_foreign(&self.reader, at.0, self.from) => {
+                self.output.truncate(end);
+                self.append(Some(at.1), pointer.nested().extent(self.to).size).map(drop)
+            }
+            converted => converted,
+        }
     }
 
     fn object(&mut self, element: Element<'_>, at: At) -> Converted {

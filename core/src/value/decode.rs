@@ -2,6 +2,7 @@
 
 use alloc::vec::Vec;
 
+use super::checks::Checks;
 use super::{Value, is_byte_array, is_single};
 use crate::Abi;
 use crate::frame::{FrameError, Header, MAX_CHAIN, Reader};
@@ -14,7 +15,7 @@ type Decoded<T> = Result<T, FrameError>;
 /// Gives the visible fields and the arguments.
 pub(crate) fn decode(op: &OpTemplate, frame: &[u8], abi: Abi, handles: u8) -> Decoded<(Vec<Value>, Vec<Value>)> {
     let reader = Reader::new(frame, abi, op.extent(abi).size, None)?;
-    let mut decoder = Decoder { reader, abi, handles, seen: [false; 256] };
+    let mut decoder = Decoder { reader, abi, handles, seen: [false; 256], checks: Checks::of(op) };
     let mut cursor = Cursor::after_header(abi);
     let fields = decoder.control_block(op.visible_layout, &mut cursor)?;
     Ok((fields, decoder.members(op.marshal_layout, &mut cursor)?))
@@ -25,6 +26,7 @@ struct Decoder<'a> {
     abi: Abi,
     handles: u8,
     seen: [bool; 256],
+    checks: Checks<'a>,
 }
 
 impl Decoder<'_> {
@@ -66,6 +68,8 @@ impl Decoder<'_> {
         if !len.is_multiple_of(stride) {
             return Err(FrameError::BadLength { at: start as u32 });
         }
+        let values_each = if is_single(layout) { 1 } else { 1 + layout.elements().count() };
+        self.reader.allow_list(len / stride, values_each * size_of::<Value>())?;
         (start..start + len).step_by(stride).map(|at| self.item(layout, at)).collect::<Decoded<_>>().map(Value::List)
     }
 
@@ -107,6 +111,19 @@ impl Decoder<'_> {
         }
     }
 
+    /// Another version's may not fit our layout. It then reads as zeros, which no check matches.
+    fn addition(&mut self, pointer: Element<'_>, at: usize) -> Decoded<Value> {
+        match self.element(pointer, at) {
+            Err(_) if self.checks.is_foreign(&self.reader, at, self.abi) => {
+                let zeros = alloc::vec![0; pointer.nested().extent(self.abi).size];
+                let reader = Reader::new(&zeros, self.abi, 0, None)?;
+                let mut blank = Decoder { reader, checks: Checks::of(self.checks.op()), ..*self };
+                blank.members(pointer.nested(), &mut Cursor::at(0)).map(Value::Struct)
+            }
+            decoded => decoded,
+        }
+    }
+
     fn object(&mut self, element: Element<'_>, at: usize) -> Decoded<Value> {
         let (start, bytes) = self.reader.object(&mut Cursor::at(at))?.unwrap_or_default();
         let nested = element.nested();
@@ -127,7 +144,7 @@ impl Decoder<'_> {
             Code::Added => {
                 let pointers = nested.placed(Cursor::at(start), self.abi);
                 let end = start + bytes.len();
-                let addition = |(pointer, at)| if at < end { self.element(pointer, at) } else { Ok(Value::Null) };
+                let addition = |(pointer, at)| if at < end { self.addition(pointer, at) } else { Ok(Value::Null) };
                 pointers.map(addition).collect::<Decoded<_>>().map(Value::Struct)
             }
             Code::InlineDriverTyped => {

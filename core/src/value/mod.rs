@@ -1,5 +1,6 @@
 //! Calls as trees of values, for code that knows a metalanguage only by its tables.
 
+mod checks;
 mod convert;
 mod decode;
 mod encode;

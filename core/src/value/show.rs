@@ -1,7 +1,9 @@
 //! A call as one line of text.
 
+use alloc::string::String;
 use core::fmt::{Formatter, Result};
 
+use super::checks::check_of;
 use super::{Value, is_single};
 use crate::Status;
 use crate::layout::{Code, Element, Layout};
@@ -60,12 +62,13 @@ fn one(f: &mut Formatter<'_>, element: Element<'_>, value: &Value, label: &Label
         Value::Bool(value) => write!(f, "{value}"),
         Value::Null => f.write_str("null"),
         Value::Handle(index) => write!(f, "{:?}#{index}", element.code()),
+        Value::Bytes(_) if label.holds_secret() => f.write_str("<secret>"),
+        Value::Bytes(bytes) if matches!(label.names, Names::Meaning("path")) => {
+            text(f, &String::from_utf8_lossy(bytes))
+        }
         Value::Bytes(bytes) if bytes.len() > SHOWN => write!(f, "{:02x?}… ({} bytes)", &bytes[..SHOWN], bytes.len()),
         Value::Bytes(bytes) => write!(f, "{bytes:02x?}"),
-        Value::Text(text) => match text.char_indices().nth(SHOWN_TEXT) {
-            Some((cut, _)) => write!(f, "{:?}… ({} bytes)", &text[..cut], text.len()),
-            None => write!(f, "{text:?}"),
-        },
+        Value::Text(whole) => text(f, whole),
         Value::List(rest) if element.code() == Code::Chain => write!(f, "{} more", rest.len()),
         Value::List(items) if element.code().is_array() && items.len() == 1 => {
             item(f, nested, &items[0], label.nested())
@@ -85,6 +88,13 @@ fn one(f: &mut Formatter<'_>, element: Element<'_>, value: &Value, label: &Label
     }
 }
 
+fn text(f: &mut Formatter<'_>, text: &str) -> Result {
+    match text.char_indices().nth(SHOWN_TEXT) {
+        Some((cut, _)) => write!(f, "{:?}… ({} bytes)", &text[..cut], text.len()),
+        None => write!(f, "{text:?}"),
+    }
+}
+
 /// Shows the additions that are there, without their checks. One whose check is not ours is another
 /// version's, and may be a secret of that.
 fn added(f: &mut Formatter<'_>, layout: Layout<'_>, additions: &[Value], labels: &[Label]) -> Result {
@@ -95,9 +105,7 @@ fn added(f: &mut Formatter<'_>, layout: Layout<'_>, additions: &[Value], labels:
         let Value::Struct(values) = addition else { continue };
         let Some((check, fields)) = values.split_first() else { continue };
         f.write_str(core::mem::replace(&mut separator, ", "))?;
-        if let Names::Open(ours) = &Label::at(&label.members, 0).names
-            && !ours.iter().any(|(_, ours)| *check == Value::Unsigned((*ours).into()))
-        {
+        if check_of(label).is_some_and(|ours| *check != Value::Unsigned(ours.into())) {
             f.write_str("unknown")?;
             continue;
         }

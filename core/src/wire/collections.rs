@@ -1,8 +1,8 @@
 //! Sets, queues and maps. Each travels as a `Vec` of its items or pairs, so one kind can be swapped
 //! for another. Of two equal keys from a peer, the later counts.
 //!
-//! A collection is measured through `iter` and written through `into_iter`. Were their orders to
-//! differ, the frame could come out with another length, and the call would fail.
+//! A hashed collection may be measured in one order and written in another, as when a mapping makes
+//! it twice. So the frame is rounded up after its objects.
 
 use alloc::collections::{BTreeMap, BTreeSet, VecDeque};
 use alloc::vec::Vec;
@@ -15,6 +15,9 @@ use {
 use super::{Borrows, Label, Lend, Wire, list};
 use crate::frame::{FrameError, Reader, Size, Writer};
 use crate::layout::{Cursor, LayoutBuf};
+
+/// The fewest items for which a collection may take room: a node of a B-tree has this many.
+const NODE: usize = 11;
 
 /// `$part` is an item, or a key and a value. The first must meet `$key_bounds`.
 macro_rules! collection {
@@ -50,15 +53,22 @@ macro_rules! collection {
                 for ($($variable),*) in view {
                     $($part::measure($variable, size)?;)*
                 }
+                collection!(@if_hashed $($hasher)? => size.round_up());
                 Ok(())
             }
 
             fn put(view: Self::View<'_>, writer: &mut Writer<'_>, cursor: &mut Cursor) -> Result<(), FrameError> {
-                list::put_object::<($($part),*), _>(view.into_iter(), writer, cursor, <($($part),*)>::put)
+                list::put_object::<($($part),*), _>(view.into_iter(), writer, cursor, <($($part),*)>::put)?;
+                collection!(@if_hashed $($hasher)? => writer.round_up()?);
+                Ok(())
             }
 
             fn get<'a>(reader: &mut Reader<'a>, cursor: &mut Cursor) -> Result<Self::View<'a>, FrameError> {
-                Vec::<($($part),*)>::get(reader, cursor).map(FromIterator::from_iter)
+                let items = Vec::<($($part),*)>::get(reader, cursor)?;
+                if !items.is_empty() {
+                    reader.allow_list(items.len().max(NODE), size_of_val(&items[0]))?;
+                }
+                Ok(items.into_iter().collect())
             }
 
             fn label(name: &str, labels: &mut Vec<Label>) {
@@ -80,9 +90,15 @@ macro_rules! collection {
                 list::put_object::<($($part),*), _>(owned.iter(), writer, cursor, |($($variable),*), writer, cursor| {
                     $($part::put_lent($variable, writer, cursor)?;)*
                     Ok(())
-                })
+                })?;
+                collection!(@if_hashed $($hasher)? => writer.round_up()?);
+                Ok(())
             }
         }
+    };
+    (@if_hashed => $action:expr) => {};
+    (@if_hashed $hasher:ident => $action:expr) => {
+        $action
     };
     (@restore $copy:ident, $borrows:ident, $item:ty) => {
         $copy.into_iter().map(|item| <$item>::restore(item, $borrows)).collect()

@@ -62,6 +62,17 @@ impl<T: Lend, const N: usize> Lend for [T; N] {
     fn lend(owned: &Self::Owned) -> Self::View<'_> {
         owned.each_ref().map(T::lend)
     }
+
+    #[cfg_attr(not(debug_assertions), inline(always))]
+    fn put_lent(owned: &Self::Owned, writer: &mut Writer<'_>, cursor: &mut Cursor) -> Result<(), FrameError> {
+        let at = cursor.place(const { Self::LAYOUT.extent() });
+        match T::IN_PLACE {
+            Some(in_place) => {
+                writer.bytes(at, size_of::<Self>()).map(|bytes| in_place.store_all(in_place.lend_all(owned), bytes))
+            }
+            None => list::put_each::<T, _>(owned, at, writer, T::put_lent),
+        }
+    }
 }
 
 macro_rules! tuples {

@@ -44,13 +44,40 @@ pub struct Addition {
 
 impl Addition {
     fn check(&self) -> u32 {
-        if let Some(known @ 1..) = self.check.map(|check| check.0.load(Relaxed)) {
+        let Some(check) = self.check else { return self.generic_check() };
+        if let known @ 1.. = check.0.load(Relaxed) {
             return known;
         }
-        let value = check_of_addition(self.name, self.layout, &Field::labels(self.fields));
-        if let Some(check) = self.check {
-            check.0.store(value, Relaxed);
+        let value = self.work_out_check();
+        check.0.store(value, Relaxed);
+        value
+    }
+
+    fn work_out_check(&self) -> u32 {
+        check_of_addition(self.name, self.layout, &Field::labels(self.fields))
+    }
+
+    #[cfg(not(feature = "std"))]
+    fn generic_check(&self) -> u32 {
+        self.work_out_check()
+    }
+
+    /// All that a check depends on is static, so the same addresses give the same check.
+    #[cfg(feature = "std")]
+    fn generic_check(&self) -> u32 {
+        use alloc::collections::BTreeMap;
+        use core::cell::RefCell;
+
+        std::thread_local!(static KNOWN: RefCell<BTreeMap<[usize; 5], u32>> = const { RefCell::new(BTreeMap::new()) });
+        let Self { name, layout, fields, .. } = self;
+        let key =
+            [name.as_ptr().addr(), name.len(), layout.as_bytes().as_ptr().addr(), fields.as_ptr().addr(), fields.len()];
+        if let Ok(Some(known)) = KNOWN.try_with(|known| known.borrow().get(&key).copied()) {
+            return known;
         }
+        let value = self.work_out_check();
+        // A thread that is ending does without.
+        let _ = KNOWN.try_with(|known| known.borrow_mut().insert(key, value));
         value
     }
 

@@ -112,6 +112,11 @@ impl Label {
         Self { members, names: Names::Meaning("additions"), ..Self::new("added") }
     }
 
+    /// Whether it, or any label within it, is secret.
+    pub(crate) fn holds_secret(&self) -> bool {
+        self.is_secret || self.members.iter().any(Self::holds_secret)
+    }
+
     fn is_beyond_version_1(&self) -> bool {
         self.version.is_some()
             || matches!(self.names, Names::Meaning(_))

@@ -75,7 +75,8 @@ use crate::layout::{Cursor, LayoutBuf};
     label = "not `Wire`",
     note = "if the type is yours, add `#[derive(Wire)]` to it",
     note = "if not, wrap it in `wire::Serde` (feature `serde`), or write a `wire::Mapping` and add `#[udi(as = Via<YourMapping>)]`",
-    note = "`Bytes` and `Uuid` need the features `bytes` and `uuid`; channel ends and descriptors cannot be behind a reference"
+    note = "`Bytes` and `Uuid` need the features `bytes` and `uuid`",
+    note = "behind a reference, a serde or mapped value has to be `Clone`, and a channel end or descriptor cannot be"
 )]
 pub trait Wire {
     /// What a sender passes and a plain handler gets. It may borrow the slot for `'a`.

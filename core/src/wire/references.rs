@@ -177,6 +177,7 @@ impl<T: for<'a> Wire<View<'a>: Copy + Sync> + 'static> Wire for RefToView<T> {
     }
 
     fn get<'a>(reader: &mut Reader<'a>, cursor: &mut Cursor) -> Result<Self::View<'a>, FrameError> {
+        reader.allow_list(1, size_of::<T::View<'a>>())?;
         let view = T::get(reader, cursor)?;
         Ok(&reader.keep_views(alloc::vec![view])?[0])
     }

@@ -124,6 +124,10 @@ impl<T: Plain> Wire for Movable<T> {
     fn get<'a>(reader: &mut Reader<'a>, cursor: &mut Cursor) -> Result<&'a [T], FrameError> {
         <&[T]>::get(reader, cursor)
     }
+
+    fn label(name: &str, labels: &mut Vec<Label>) {
+        labels.push(Label { is_secret: Label::containing::<T>(name).holds_secret(), ..Label::new(name) });
+    }
 }
 
 impl<T: Plain> Lend for Movable<T> {

@@ -20,7 +20,11 @@ const MAX_DEPTH: usize = 128;
 ///
 /// It travels as CBOR, which names each field. So the handshake does not compare it, and serde's own
 /// rules say how it may change. A value that the receiver cannot read fails that call alone. One that
-/// nests more than 128 deep fails at the sender. As in JSON, `Some(None)` and `Some(())` arrive as `None`.
+/// nests more than 128 deep fails at the sender. As in JSON, `Some(None)` and `Some(())` arrive as `None`,
+/// and a type that contains itself through nothing but `Option` and newtypes can overflow the stack.
+///
+/// The format is not human-readable. So serde cannot read back a type that asks, such as `IpAddr`,
+/// inside a `flatten` field or an enum that is `untagged` or has a `tag`.
 ///
 /// ```
 /// use std::collections::LinkedList;
@@ -126,7 +130,11 @@ impl<T: Serialize + DeserializeOwned + 'static> Wire for Serde<T> {
     }
 
     fn measure(view: &Self, size: &mut Size) -> Result<(), FrameError> {
-        size.object(serialise(&view.0, None)?)
+        match serialise(&view.0, None) {
+            // The size then says at least that much.
+            Err(FrameError::TooLarge) => size.object(MAX_LEN + 1),
+            len => size.object(len?),
+        }
     }
 
     fn put(view: Self, writer: &mut Writer<'_>, cursor: &mut Cursor) -> Result<(), FrameError> {
@@ -136,14 +144,16 @@ impl<T: Serialize + DeserializeOwned + 'static> Wire for Serde<T> {
     fn get(reader: &mut Reader<'_>, cursor: &mut Cursor) -> Result<Self, FrameError> {
         use ciborium::de::Error;
 
-        let bytes = <&[u8]>::get(reader, cursor)?;
+        let mut bytes = <&[u8]>::get(reader, cursor)?;
         // A string that its type wants to borrow has to fit this.
         let mut scratch = alloc::vec![0; bytes.len()];
-        ciborium::from_reader_with_buffer(bytes, &mut scratch).map_err(|error| match error {
+        let value = ciborium::from_reader_with_buffer(&mut bytes, &mut scratch).map_err(|error| match error {
             Error::Semantic(_, why) => reader.reject::<T>(&why),
             Error::RecursionLimitExceeded => reader.reject::<T>(&"it nests too deeply"),
             Error::Io(_) | Error::Syntax(_) => reader.reject::<T>(&"it is not CBOR"),
-        })
+        })?;
+        // The deserialiser does not skip what a tuple has too much, so later fields may have got that.
+        if bytes.is_empty() { Ok(value) } else { Err(reader.reject::<T>(&"a tuple in it has more members")) }
     }
 
     fn label(name: &str, labels: &mut Vec<Label>) {

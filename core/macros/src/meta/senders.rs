@@ -59,7 +59,8 @@ pub(super) fn generate(meta: &Meta, vector: &Vector) -> TokenStream {
 /// An end's own methods come before those of the sender that it dereferences to. Programs can have
 /// such ops and call them on a sender, so it is only a warning, and that of a deprecation is the only kind there is.
 fn warn_if_hidden(op: &Op) -> Option<TokenStream> {
-    let name = ["recv", "recv_batch", "into_stream", "sender", "channel"].into_iter().find(|name| op.name == name)?;
+    let name =
+        ["recv", "recv_batch", "into_stream", "sender", "channel", "into"].into_iter().find(|name| op.name == name)?;
     let advice = format!(
         "`End::{name}` hides this op; call it as `end.sender().{name}(…)`, or rename it and keep `#[op(name = \"{name}\")]`"
     );

@@ -75,7 +75,9 @@ pub(super) fn constants(header: &Header<'_>, additions: &[Addition<'_>]) -> Toke
         let constant = format_ident!("__ADDITION_{index}");
         let layout = fields.layout();
         let table = fields.table();
-        let check = match fields.0.iter().any(|field| is_generic(&field.declared, &header.generics)) {
+        // A constant parameter may be a field's version.
+        let has_constants = header.generics.const_params().next().is_some();
+        let check = match has_constants || fields.0.iter().any(|field| is_generic(&field.declared, &header.generics)) {
             true => quote!(::core::option::Option::None),
             false => quote!({
                 static CHECK: __wire::Check = __wire::Check::new();

@@ -324,10 +324,10 @@ impl<'a> Struct<'a> {
     fn label(&self) -> TokenStream {
         let table = self.first.table();
         if let Some((kind, constants)) = &self.options.names {
-            let is_secret = self.fields[0].declared.options.is_secret;
             return quote! {
                 let names = __wire::Names::#kind(::std::vec![#((stringify!(#constants), __wire::Bits::bits(&Self::#constants)),)*]);
-                __labels.push(__wire::Label { names, is_secret: #is_secret, ..__wire::Label::new(__name) });
+                let __wire::Field { is_secret, version, .. } = (#table)[0];
+                __labels.push(__wire::Label { names, is_secret, version, ..__wire::Label::new(__name) });
             };
         }
         if self.is_newtype {
