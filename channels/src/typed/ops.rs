@@ -135,8 +135,9 @@ pub const fn with_stubs<O: Op>(mut template: OpTemplate) -> OpTemplate {
 
 /// Whether arguments are worth their own copy of the fast paths: those that own nothing take only a
 /// few nanoseconds to send. Others go through code that all ops share, which builds much sooner.
+/// So does everything in a debug build, but for a model, which has to reach what is shipped.
 pub(crate) const fn is_light<W: Wire>() -> bool {
-    !cfg!(debug_assertions) && !needs_drop::<W::View<'_>>()
+    cfg!(any(not(debug_assertions), loom)) && !needs_drop::<W::View<'_>>()
 }
 
 /// One row of the table by which an end that is read by hand makes its calls.

@@ -269,6 +269,24 @@ fn a_version_counts_on_a_number_with_names() {
     assert_refused::<first_codes::Shop, second_codes::ShopServer>(expected);
 }
 
+macro_rules! events {
+    ($module:ident, $($fields:tt)*) => {
+        shop!($module, {
+            #[derive(Wire)] pub struct Limits { $($fields)* }
+            #[derive(Wire)] pub enum Change { Nothing, Set(#[udi(version = 1)] Limits) }
+        } fn put(change: Change););
+    };
+}
+
+events!(min_first, min: u32, max: u32);
+events!(max_first, max: u32, min: u32);
+
+#[test]
+fn a_version_has_the_names_in_a_variants_only_field_compared() {
+    let expected = "`put` differently: in its parameters, the peer has `max` before `change.Set.min`";
+    assert_refused::<min_first::Shop, max_first::ShopServer>(expected);
+}
+
 macro_rules! variation {
     ($module:ident, { $($fields:tt)* }, { $($variants:tt)* }, $($op:tt)*) => {
         shop!($module, {

@@ -2,7 +2,9 @@
 
 use std::time::{Duration, Instant};
 
-use crate::protocol::Window;
+use udi_core::frame::{Header, Kind};
+
+use crate::protocol::{Passage, Window};
 
 const MIB: usize = 1 << 20;
 
@@ -80,4 +82,15 @@ fn the_window_grows_only_on_a_long_path_and_only_to_its_limit() {
     assert_eq!(grant_after(Duration::from_micros(100), 64 * MIB), MIB);
     assert_eq!(grant_after(Duration::from_millis(10), 64 * MIB), 10_000_000);
     assert_eq!(grant_after(Duration::from_secs(10), 64 * MIB), 64 * MIB);
+}
+
+#[test]
+fn a_passage_swallows_one_abort_for_each_refused_request_until_its_tag_comes_again() {
+    let header = |kind, tag| Header::new(kind, 1, 1, tag);
+    let mut passage = Passage::new(1);
+    (1..=3).for_each(|tag| passage.note_refused(tag));
+    assert!(!passage.swallows(header(Kind::Abort, 1)), "only the latest two are kept");
+    assert!(!passage.swallows(header(Kind::Reply, 2)) && passage.swallows(header(Kind::Abort, 2)));
+    assert!(!passage.swallows(header(Kind::Abort, 2)));
+    assert!(!passage.swallows(header(Kind::Request, 3)) && !passage.swallows(header(Kind::Abort, 3)));
 }
