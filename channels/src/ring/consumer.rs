@@ -98,7 +98,9 @@ impl<T> Consumer<T> {
     pub(crate) fn set_streaming(&mut self, is_streaming: bool) {
         self.is_streaming = is_streaming;
         // A small segment's lines come round again before they have reached memory.
-        self.evicts = is_streaming && self.segment.size() >= 8 * EVICTION && cache::eviction_pays();
+        let is_large = self.segment.size() >= 8 * EVICTION;
+        // An untrusted peer is notified with a fence after each slot, and that would wait for the eviction.
+        self.evicts = is_streaming && is_large && self.ring.sharing != Sharing::Untrusted && cache::eviction_pays();
     }
 
     #[inline]
