@@ -47,8 +47,8 @@ const RETRY: Duration = Duration::from_millis(1);
 pub struct RawEnd {
     end: LooseEnd,
     schema: Schema,
-    /// 1 if the last call was turned down though the ring was empty. Nothing signals the end of that.
-    was_refused: Hint,
+    /// 1 if the last call was beyond what an untrusted peer will hold. Nothing signals the end of that.
+    was_held_back: Hint,
 }
 
 /// A frame that a [`RawEnd`] has received.
@@ -85,7 +85,7 @@ impl RawEnd {
         let schema = Schema { meta, ops_num };
         let end = end.bind(schema)?;
         end.make_raw(Receiver::Raw)?;
-        Ok(Self { end, schema, was_refused: Hint::new(0) })
+        Ok(Self { end, schema, was_held_back: Hint::new(0) })
     }
 
     /// The end without its ops: for closing, spawning and counters.
@@ -115,12 +115,13 @@ impl RawEnd {
         let mut taken = handles.drain(..).map(Some).collect();
         let sent = self.end.endpoint().send_frame(Frame { header, bytes: frame, handles: &mut taken }, IfFull::Refuse);
         handles.extend(taken.into_iter().flatten());
-        self.was_refused.set(u64::from(matches!(sent, Err(Error::Full)) && self.end.endpoint().is_flushed()));
+        let is_refused = header.kind == Kind::OneWay && matches!(sent, Err(Error::Full));
+        self.was_held_back.set(u64::from(is_refused && self.end.endpoint().is_flushed()));
         sent
     }
 
     /// Waits until the peer has read all that was sent, so that any call will find room in the ring.
-    /// After a call that met another limit, it waits a millisecond instead. It is cancel safe.
+    /// After a one-way call that was beyond the peer's `max_buffered`, it also waits a millisecond. It is cancel safe.
     pub async fn ready(&self) {
         struct Place<'a>(&'a Channel, Ticket);
         impl Drop for Place<'_> {
@@ -128,8 +129,8 @@ impl RawEnd {
                 self.0.endpoint().stop_awaiting_flushed(&mut self.1);
             }
         }
-        if self.was_refused.get() != 0 {
-            self.was_refused.set(0);
+        if self.was_held_back.get() != 0 {
+            self.was_held_back.set(0);
             sleep(RETRY).await;
         }
         let mut place = Place(self.channel(), Ticket::default());

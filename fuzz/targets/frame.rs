@@ -11,6 +11,15 @@ use udi_fuzz::every::relay::Relay;
 use udi_fuzz::every::{Client, Server, samples};
 use udi_fuzz::{CAPACITY, poll};
 
+/// Whether the `Shape` of an `objects_ind` has a pointer set beside its own. Only the run-time reader follows that.
+fn points_to_another_variant(header: Header, frame: &[u8]) -> bool {
+    const OBJECTS_IND: u8 = 5;
+    let words = frame.chunks(size_of::<usize>()).skip(Header::size(Abi::HOST) / size_of::<usize>());
+    let [index, pointers @ ..] = &Vec::from_iter(words.skip(4).take(3))[..] else { return false };
+    let is_stray = |(pointer, variant): (&&[u8], u8)| variant != index[0] && pointer.iter().any(|byte| *byte != 0);
+    header.vec_idx == OBJECTS_IND && pointers.iter().zip(1..).any(is_stray)
+}
+
 libfuzzer_sys::fuzz_target!(|bytes: &[u8]| {
     let [kinds, frame @ ..] = bytes else { return };
     let Ok(header) = Header::read(frame, Abi::HOST) else { return };
@@ -32,7 +41,7 @@ libfuzzer_sys::fuzz_target!(|bytes: &[u8]| {
     }
     let relayed = sink.try_recv().expect("the typed path wrote a bad frame");
     let answer = client.try_recv().ok().flatten();
-    if relayed.or(answer).is_some_and(|frame| frame.call.is_some()) {
+    if relayed.or(answer).is_some_and(|frame| frame.call.is_some()) && !points_to_another_variant(header, &frame) {
         read.expect("a typed handler took a frame that the run-time reader refuses");
     }
 });
