@@ -4,8 +4,6 @@
 //! call's handles and then that buffer. An envelope is queued, forwarded and counted against limits
 //! like any call with a buffer, and only whoever reads the arguments opens it.
 
-use std::collections::VecDeque;
-
 use udi_core::Abi;
 use udi_core::frame::{FrameError, Header, MAX_HANDLES, MAX_LEN, Size};
 
@@ -104,19 +102,20 @@ impl Endpoint {
 #[derive(Default)]
 pub(super) struct Unread {
     /// The ring's position after each, and its bytes. The oldest is first.
-    envelopes: VecDeque<(u64, usize)>,
+    envelopes: Vec<(u64, usize)>,
     bytes: usize,
 }
 
 impl Unread {
     pub(super) fn note(&mut self, size: &Size, end: u64) {
-        self.envelopes.push_back((end, size.buffer_bytes));
+        self.envelopes.push((end, size.buffer_bytes));
         self.bytes += size.buffer_bytes;
     }
 
     /// Whether the next one has to wait until the reader frees room.
     pub(super) fn is_too_much(&mut self, ring: &Ring) -> bool {
-        while let Some((_, bytes)) = self.envelopes.pop_front_if(|(end, _)| ring.has_reached(*end)) {
+        let read = self.envelopes.partition_point(|(end, _)| ring.has_reached(*end));
+        for (_, bytes) in self.envelopes.drain(..read) {
             self.bytes -= bytes;
         }
         self.bytes >= MOST_UNREAD

@@ -1,7 +1,5 @@
 //! The requests that pass a forwarder in one direction.
 
-use std::collections::VecDeque;
-
 use udi_core::frame::{Header, Kind};
 
 pub(crate) struct Passage {
@@ -9,7 +7,7 @@ pub(crate) struct Passage {
     most: usize,
     in_flight: usize,
     /// The tags of the latest that were refused on the way. Their aborts may follow.
-    refused: VecDeque<u32>,
+    refused: Vec<u32>,
     most_refused: usize,
 }
 
@@ -17,7 +15,7 @@ impl Passage {
     /// For a sender that keeps to `max_in_flight`.
     pub(crate) fn new(max_in_flight: usize) -> Self {
         // An abort can cross its refusal, so there may be more of them than requests in flight.
-        Self { most: usize::MAX, in_flight: 0, refused: VecDeque::new(), most_refused: 2 * max_in_flight }
+        Self { most: usize::MAX, in_flight: 0, refused: Vec::new(), most_refused: 2 * max_in_flight }
     }
 
     /// For a far side that takes fewer than the sender may send.
@@ -50,8 +48,8 @@ impl Passage {
 
     pub(crate) fn note_refused(&mut self, tag: u32) {
         if self.refused.len() >= self.most_refused {
-            self.refused.pop_front();
+            self.refused.remove(0);
         }
-        self.refused.push_back(tag);
+        self.refused.push(tag);
     }
 }

@@ -129,12 +129,7 @@ impl State {
         }
     }
 
-    /// Makes the request. A light one has tried the fast paths already, and may have `opened` its tag.
-    pub(super) fn start<'e>(
-        endpoint: &'e Endpoint,
-        mut opened: Option<Opened<'e>>,
-        call: &mut Outgoing<'_, '_>,
-    ) -> Self {
+    fn start<'e>(endpoint: &'e Endpoint, mut opened: Option<Opened<'e>>, call: &mut Outgoing<'_, '_>) -> Self {
         if let Some(fresh) = call.fresh().filter(|fresh| !fresh.facts.is_light) {
             endpoint.line_up_aside();
             let is_near = fresh.facts.is_near(endpoint);
@@ -149,6 +144,19 @@ impl State {
 }
 
 impl<'a> Exchange<'a> {
+    /// Makes the request. A light one has tried the fast paths already, and may have `opened` its tag.
+    #[inline(never)]
+    pub(super) fn start(
+        endpoint: &'a Endpoint,
+        facts: &'static RequestFacts,
+        opened: Option<Opened<'a>>,
+        args: &mut dyn Arguments<'a>,
+    ) -> Self {
+        let mut marshalled = None;
+        let state = State::start(endpoint, opened, &mut Outgoing::new(&facts.sent, args, &mut marshalled));
+        Self::new(endpoint, facts, state, marshalled)
+    }
+
     #[cfg_attr(not(debug_assertions), inline(always))]
     pub(super) fn new(
         endpoint: &'a Endpoint,

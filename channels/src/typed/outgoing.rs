@@ -266,6 +266,16 @@ pub(super) struct Outgoing<'o, 'a> {
 }
 
 impl<'o, 'a> Outgoing<'o, 'a> {
+    /// For arguments that have not been written yet.
+    #[inline]
+    pub(super) fn new(
+        facts: &'static Facts,
+        args: &'o mut dyn Arguments<'a>,
+        marshalled: &'o mut Option<Marshalled<'a>>,
+    ) -> Self {
+        Self { facts, fresh: Some(args), marshalled }
+    }
+
     #[inline]
     pub(super) fn is_fresh(&self) -> bool {
         self.fresh.is_some()

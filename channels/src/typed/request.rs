@@ -72,11 +72,13 @@ impl<'a, O: Request, F: Fill> Call<'a, O, F> {
     #[doc(hidden)]
     #[cfg_attr(not(debug_assertions), inline(always))]
     pub fn new(channel: &'a Channel, args: View<'a, O>, fill: F) -> Self {
+        let endpoint = channel.endpoint();
         let spare = O::spare(&args);
+        let mut args = Args::new(args, fill);
         if const { is_light::<O::Args>() } {
-            Self::start_light(channel.endpoint(), Args::new(args, fill), spare)
+            Self::start_light(endpoint, args, spare)
         } else {
-            Self::start_shared(channel.endpoint(), None, Args::new(args, fill), spare)
+            Self { exchange: Exchange::start(endpoint, Self::FACTS, None, &mut args), args, spare }
         }
     }
 
@@ -89,7 +91,7 @@ impl<'a, O: Request, F: Fill> Call<'a, O, F> {
         }
         match State::start_in_ring(endpoint, Fresh { facts, args: &mut args }) {
             Ok(state) => Self::started(endpoint, state, spare),
-            Err(opened) => Self::start_shared(endpoint, opened, args, spare),
+            Err(opened) => Self::start_slow(endpoint, opened, args, spare),
         }
     }
 
@@ -97,20 +99,18 @@ impl<'a, O: Request, F: Fill> Call<'a, O, F> {
     fn start_near(endpoint: &'a Endpoint, mut args: Args<'a, O::Args, F>, spare: Option<O::Spare<'a>>) -> Self {
         match State::start_near(endpoint, Fresh { facts: &Self::FACTS.sent, args: &mut args }) {
             Ok(state) => Self::started(endpoint, state, spare),
-            Err(opened) => Self::start_shared(endpoint, opened, args, spare),
+            Err(opened) => Self::start_slow(endpoint, opened, args, spare),
         }
     }
 
     #[inline(never)]
-    fn start_shared(
+    fn start_slow(
         endpoint: &'a Endpoint,
         opened: Option<Opened<'a>>,
         mut args: Args<'a, O::Args, F>,
         spare: Option<O::Spare<'a>>,
     ) -> Self {
-        let mut marshalled = None;
-        let state = State::start(endpoint, opened, &mut args.erase(&Self::FACTS.sent, &mut marshalled));
-        Self { exchange: Exchange::new(endpoint, Self::FACTS, state, marshalled), args, spare }
+        Self { exchange: Exchange::start(endpoint, Self::FACTS, opened, &mut args), args, spare }
     }
 
     #[cfg_attr(not(debug_assertions), inline(always))]
@@ -179,7 +179,11 @@ impl<'a, O: Request, F: Fill> Call<'a, O, F> {
         let mut taken = Taken::<O, C>::new(&mut self.spare, completion);
         let ended =
             self.exchange.block(limit, &mut Taker { facts: Self::FACTS, reply: &mut taken, is_users: C::IS_USERS });
-        taken.finish(ended, &mut self.exchange, &mut self.args.view)
+        if const { O::RECOVERABLE } {
+            taken.or_recovered(ended, &mut self.exchange, &mut self.args.view)
+        } else {
+            taken.into_answer(ended)
+        }
     }
 
     #[cfg_attr(not(debug_assertions), inline(always))]
@@ -203,7 +207,11 @@ impl<'a, O: Request, F: Fill> Call<'a, O, F> {
     ) -> Poll<Result<C::Output, O::Error>> {
         let mut taken = Taken::<O, C>::new(&mut self.spare, completion);
         match self.exchange.poll(waker, &mut Taker { facts: Self::FACTS, reply: &mut taken, is_users: C::IS_USERS }) {
-            Poll::Ready(ended) => Poll::Ready(taken.finish(ended, &mut self.exchange, &mut self.args.view)),
+            Poll::Ready(ended) => Poll::Ready(if const { O::RECOVERABLE } {
+                taken.or_recovered(ended, &mut self.exchange, &mut self.args.view)
+            } else {
+                taken.into_answer(ended)
+            }),
             Poll::Pending => Poll::Pending,
         }
     }
@@ -245,7 +253,6 @@ impl<'t, 'a, O: Request, C: Completion<O>> Taken<'t, 'a, O, C> {
         Self { spare, completion, output: None, error: None }
     }
 
-    /// For a reply that has come, though it may have been unreadable.
     #[cfg_attr(not(debug_assertions), inline(always))]
     fn into_answer(self, ended: Ended) -> Result<C::Output, O::Error> {
         match self.output {
@@ -254,16 +261,15 @@ impl<'t, 'a, O: Request, C: Completion<O>> Taken<'t, 'a, O, C> {
         }
     }
 
-    /// For any end of the wait. A recoverable request makes up for a peer that has gone.
+    /// As [`into_answer`](Self::into_answer), for a recoverable request, which makes up for a peer that has gone.
     #[inline]
-    fn finish(
+    fn or_recovered(
         self,
         ended: Ended,
         exchange: &mut Exchange<'_>,
         unsent: &mut Option<View<'_, O>>,
     ) -> Result<C::Output, O::Error> {
-        if const { O::RECOVERABLE }
-            && let Err(error) = &ended
+        if let Err(error) = &ended
             && let Some(spare) = self.spare.take_if(|_| exchange.is_done())
             && error.is_disconnect()
             && !exchange.endpoint.has_hung_up()
