@@ -55,6 +55,9 @@ mod sys;
 mod ring;
 pub mod runtime;
 
+#[cfg(feature = "tracing")]
+pub mod trace;
+
 mod buf;
 mod protocol;
 
@@ -69,6 +72,8 @@ pub mod network;
 pub mod process;
 mod region;
 
+pub mod service;
+
 #[cfg(loom)]
 pub mod model;
 #[cfg(loom)]
@@ -79,16 +84,17 @@ pub mod model_parts;
 pub use async_trait::async_trait;
 pub use buf::{Buf, Pool, PoolBuilder, Take};
 pub use config::{Config, Wait};
-pub use endpoint::{Channel, ChannelId, Handle, LooseEnd, Monitor, RequestId, Stats};
+pub use endpoint::{Channel, ChannelId, Handle, LooseEnd, Monitor, RequestId, Stats, deadline};
 pub use error::{CallError, Error};
 pub use raw::{RawEnd, RawFrame};
-pub use region::{AsyncContext, Context, Event, Join, Local, Region, Serves, Workers};
+pub use region::{AsyncContext, Confined, Context, Event, Join, Local, Region, Serves, Workers};
 #[cfg(unix)]
 pub use typed::Descriptor;
 #[cfg(feature = "rkyv")]
 pub use typed::{Archivable, Archive};
 pub use typed::{
-    Call, CallSink, CallStream, End, OpsVector, Read, Recv, RecvBatch, Sender, Sending, channel, channel_with,
+    Call, CallSink, CallStream, End, NextItem, OpsVector, Read, Recv, RecvBatch, Sender, Sending, StreamSender,
+    Streaming, WithTimeout, channel, channel_with,
 };
 pub use udi_core::wire::{Chain, DriverTyped, Wire};
 pub use udi_core::{Abi, FORMAT_VERSION, Status, c_header, frame, handshake, layout, mei, template, wire};
@@ -100,11 +106,12 @@ pub mod __private {
     pub use udi_macros::point_to_advice;
 
     pub use crate::__async_handlers as async_handlers;
+    pub use crate::endpoint::CallContext;
     pub use crate::error::{Exception, NoError};
     pub use crate::region::{Async, Entry, Handled, Plain};
     pub use crate::typed::{
-        BackendStub, Delivery, DirectStub, Filler, Never, NoFill, Op, Received, Receiver, Request, Responder, Returned,
-        Typed, View, compact, position, with_stubs,
+        BackendStub, Delivery, DirectStub, Filler, Item, Never, NoException, NoFill, Op, Received, Receiver, Request,
+        Responder, Returned, StreamException, Typed, View, compact, position, with_stubs,
     };
 }
 

@@ -359,6 +359,8 @@ impl Transport for Carrier {
         false
     }
 
+    fn announce_close(&self) {}
+
     fn hang_up(&self) {}
 }
 

@@ -10,7 +10,7 @@ use udi_core::mei;
 use udi_core::template::MetaInfo;
 
 use crate::config::Config;
-use crate::endpoint::{Channel, Detach, Frame, Handle, IfFull, LooseEnd, Packet, Parcel};
+use crate::endpoint::{CallContext, Channel, Detach, Frame, Handle, IfFull, LooseEnd, Packet, Parcel};
 use crate::error::Error;
 use crate::protocol::{Receiver, Schema};
 use crate::runtime::budget::Charge;
@@ -161,6 +161,7 @@ impl RawEnd {
         if header.kind.is_op() && meta.op(ops_num, header.vec_idx).is_err() {
             return Ok(self.end.endpoint().unknown_op(header).map(|()| None)?);
         }
+        CallContext::take_from(frame.handles);
         let mut packet = Packet::of(frame).opened();
         packet.seal();
         let header = packet.header();

@@ -7,12 +7,12 @@ use std::path::{Path, PathBuf};
 const LAYERS: &[&[&str]] = &[
     &["error"],
     &["sys", "config"],
-    &["ring", "runtime"],
+    &["ring", "runtime", "trace"],
     &["protocol", "buf"],
     &["endpoint"],
     &["typed", "raw", "forward"],
     &["region", "process", "network"],
-    &["model", "model_parts"],
+    &["service", "model", "model_parts"],
 ];
 
 fn layer(module: &str) -> Option<usize> {
@@ -78,7 +78,7 @@ fn each_way_round_the_layers_is_noticed() {
         ("ring/mod.rs", "use super::region::Region;"),
         ("ring/signal.rs", "use super::super::region::Region;"),
         ("ring/signal.rs", "use std::sync::atomic::AtomicU32;"),
-        ("service.rs", ""),
+        ("stray.rs", ""),
     ];
     for (path, line) in bad {
         assert!(fault(Path::new(path), line).is_some(), "{path}: {line}");

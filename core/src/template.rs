@@ -73,6 +73,8 @@ pub struct OpTemplate {
     pub visible_layout: Layout<'static>,
     /// The arguments.
     pub marshal_layout: Layout<'static>,
+    /// Whether a request does no harm if it runs twice. It is no part of the fingerprint.
+    pub is_idempotent: bool,
     parameters: &'static [Field],
     /// The op that its user has declared: a short form's replies belong to their request.
     declared_as: &'static str,
@@ -106,6 +108,7 @@ impl OpTemplate {
             backend_stub: None,
             visible_layout: visible,
             marshal_layout: marshal,
+            is_idempotent: false,
             parameters: &[],
             declared_as: "",
         }

@@ -2,6 +2,7 @@
 
 use std::fmt;
 use std::sync::Arc;
+use std::time::Duration;
 
 use udi_core::frame::Kind;
 
@@ -17,11 +18,23 @@ use crate::protocol::{Receiver, Schema};
 #[derive(Clone)]
 pub struct Channel(Arc<Owner>);
 
-struct Owner(EndpointRef);
+struct Owner {
+    endpoint: EndpointRef,
+    /// Set for the handles of a sender that has a timeout.
+    timed: Option<Timed>,
+}
+
+struct Timed {
+    /// An ordinary handle, which keeps the end open.
+    plain: Channel,
+    timeout: Duration,
+}
 
 impl Drop for Owner {
     fn drop(&mut self) {
-        self.0.release();
+        if self.timed.is_none() {
+            self.endpoint.release();
+        }
     }
 }
 
@@ -92,7 +105,17 @@ impl fmt::Debug for Monitor {
 impl Channel {
     #[inline(always)]
     pub(crate) fn endpoint(&self) -> &Endpoint {
-        &self.0.0
+        &self.0.endpoint
+    }
+
+    pub(crate) fn with_timeout(&self, timeout: Duration) -> Self {
+        let plain = self.0.timed.as_ref().map_or(self, |timed| &timed.plain).clone();
+        Self(Arc::new(Owner { endpoint: self.0.endpoint.clone(), timed: Some(Timed { plain, timeout }) }))
+    }
+
+    #[cfg_attr(not(debug_assertions), inline(always))]
+    pub(super) fn timeout(&self) -> Option<Duration> {
+        self.0.timed.as_ref().map(|timed| timed.timeout)
     }
 
     /// How many handles keep the end open.
@@ -179,7 +202,7 @@ pub struct LooseEnd(Channel);
 
 impl LooseEnd {
     pub(crate) fn new(endpoint: EndpointRef) -> Self {
-        Self(Channel(Arc::new(Owner(endpoint))))
+        Self(Channel(Arc::new(Owner { endpoint, timed: None })))
     }
 
     /// Makes a channel in this process whose ends get their types later, perhaps elsewhere. If
@@ -207,7 +230,7 @@ impl LooseEnd {
     }
 
     pub(crate) fn bind(self, schema: Schema) -> Result<Self, Error> {
-        self.endpoint().bind(schema).map_err(|error| self.endpoint().fail(error))?;
+        self.endpoint().bind_or_close(schema)?;
         Ok(self)
     }
 

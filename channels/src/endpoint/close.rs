@@ -27,7 +27,7 @@ impl Endpoint {
     pub(crate) fn close_with(&self, cause: Error) {
         let is_violation = matches!(cause, Error::Protocol(_) | Error::Frame(_));
         if !self.is(Status::CLOSED) {
-            self.close_once(cause);
+            self.close_once(cause.clone(), &cause);
         }
         if let Some(transport) = self.transport.as_ref().filter(|_| is_violation) {
             transport.hang_up();
@@ -37,8 +37,13 @@ impl Endpoint {
     pub(super) fn close_by_hand(&self) {
         if !self.is(Status::CLOSED) {
             self.state.lock().is_closed_by_hand = true;
-            self.close_once(Error::Closed);
+            self.close_once(Error::Closed, &Error::Closed);
         }
+    }
+
+    /// Closes an end that has answered every request on which it has started, and tells the peer so.
+    pub(crate) fn close_as_unavailable(&self, why: &str) {
+        self.close_once(Error::Closed, &Error::Unavailable(why.into()));
     }
 
     /// Closes this end because of `error`, and gives that back.
@@ -48,8 +53,9 @@ impl Endpoint {
         error
     }
 
-    fn close_once(&self, cause: Error) {
-        let (detail, text) = close_reason(&cause, self.out.max_slot() - Header::size(Abi::HOST));
+    /// This end's own callers get `cause`, and the peer is `told` of one.
+    fn close_once(&self, cause: Error, told: &Error) {
+        let (detail, text) = close_reason(told, self.out.max_slot() - Header::size(Abi::HOST));
         let close = Packet::control(Kind::Close, detail, 0, text.as_bytes());
         let mut wakers = Wakers::default();
         let mut state = self.state.lock();
@@ -77,7 +83,11 @@ impl Endpoint {
         self.wake_peer_for_room(); // weaken: abandon
         self.wake_host();
         self.request_read();
+        if let Some(peer) = self.peer() {
+            peer.wake_close_waiters(); // weaken: closed
+        }
         if let Some(transport) = &self.transport {
+            transport.announce_close();
             transport.stop_importing();
         }
     }
@@ -98,6 +108,7 @@ impl Endpoint {
     fn end_calls(&self, state: &mut State, wakers: &mut Wakers) {
         wakers.extend(state.calls.end());
         wakers.extend(state.flush_waiters.drain());
+        wakers.extend(state.close_waiters.drain());
         wakers.push(state.receiver.take());
         wakers.push(state.watcher.take());
         self.deliveries.add(1);
@@ -115,6 +126,7 @@ impl Endpoint {
         self.wake_host();
         self.drain();
         self.flush();
+        self.wake_close_waiters();
     }
 
     /// Has the ring read to its present end, even if nobody waits, unless that is its receiver's job.
@@ -160,6 +172,11 @@ impl Endpoint {
     #[inline]
     pub(crate) fn has_ended(&self) -> bool {
         self.is(Status::CLOSED | Status::ENDED)
+    }
+
+    #[cfg(udi_linux)]
+    pub(crate) fn is_closed_here(&self) -> bool {
+        self.is(Status::CLOSED)
     }
 
     #[inline]

@@ -18,7 +18,7 @@ const LARGEST_HERE: usize = 64 << 20;
 /// A ring has room for hundreds of envelopes. No more go in while this many bytes of them are unread.
 const MOST_UNREAD: usize = 64 << 20;
 
-/// No other frame of an op has handles and no field to name them.
+/// No other frame of an op has handles and no field to name them, but for one that has only a context.
 pub(crate) fn is_envelope(header: Header, len: usize, handles: usize, abi: Abi) -> bool {
     header.kind.is_op() && len == Header::size(abi) && handles > 0
 }
@@ -31,6 +31,7 @@ pub(crate) fn contents(handles: &mut Handles) -> Option<&mut Buf> {
 impl Frame<'_> {
     pub(crate) fn is_envelope(&self) -> bool {
         is_envelope(self.header, self.bytes.len(), self.handles.len(), Abi::HOST)
+            && matches!(self.handles.last(), Some(Some(Handle::Buf(_))))
     }
 
     /// The bytes with the call's arguments.

@@ -3,7 +3,7 @@
 use udi_core::frame::Kind;
 
 use super::packet::measured;
-use super::{Endpoint, Frame, IfFull, Packet, Payload};
+use super::{CallContext, Endpoint, Frame, IfFull, Packet, Payload, Reading};
 use crate::error::Error;
 use crate::protocol::{Accepted, Credit, Receiver};
 use crate::ring::slot_len;
@@ -12,13 +12,19 @@ impl Endpoint {
     /// Gives answers to the end's reader from now on, who keeps track of requests itself.
     pub(crate) fn make_raw(&self, receiver: Receiver) {
         let reading = self.read_patiently();
-        self.start_counting(reading.as_ref().map_or(0, |reading| reading.stored_requests()));
+        let stored = reading.iter().flat_map(Reading::stored);
+        self.start_counting(stored.filter(|packet| packet.header().kind == Kind::Request).count());
         self.change(|state| state.life.hand_to(receiver));
     }
 
     /// Sends a frame as it is. After an error its handles are still in it.
     pub(crate) fn send_frame(&self, mut frame: Frame<'_>, if_full: IfFull) -> Result<(), Error> {
         let header = frame.header;
+        if CallContext::of(frame.handles).is_some()
+            && !self.has_room_for_context(frame.bytes.len(), frame.handles.len() - 1)
+        {
+            CallContext::take_from(frame.handles);
+        }
         if frame.is_envelope() && !self.limits.takes_envelopes() {
             return Err(Error::TooLarge { size: frame.whole().len(), limit: self.out.max_slot() });
         }

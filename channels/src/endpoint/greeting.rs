@@ -1,9 +1,9 @@
 //! Giving an endpoint its type, and checking that against the peer's.
 
-use udi_core::frame::Kind;
+use udi_core::frame::{Header, Kind};
 use udi_core::handshake::Hello;
 
-use super::{Endpoint, Status};
+use super::Endpoint;
 use crate::error::Error;
 use crate::protocol::{Greeting, Schema};
 
@@ -45,6 +45,11 @@ impl Endpoint {
         Ok(())
     }
 
+    /// As [`bind`](Self::bind), and closes the end with the cause if that fails.
+    pub(crate) fn bind_or_close(&self, schema: Schema) -> Result<(), Error> {
+        self.bind(schema).map_err(|error| self.fail(error))
+    }
+
     pub(super) fn hear_hello(&self, bytes: &[u8]) -> Result<(), Error> {
         if let Greeting::Untyped(early) = &mut self.state.lock().greeting {
             *early = Some(bytes.into());
@@ -62,10 +67,17 @@ impl Endpoint {
         schema.peer()?.check(&Hello::parse(hello)?)
     }
 
-    /// Whether the peer is known not to have the op `vec_idx`.
-    #[inline]
-    pub(super) fn peer_lacks(&self, vec_idx: u8) -> bool {
-        self.is(Status::PEER_OLDER) && self.older_peer_ops().is_some_and(|ops| usize::from(vec_idx) >= ops)
+    /// Refuses an op that the peer is known not to have, and any op during an outage.
+    pub(super) fn check_peer_takes(&self, header: Header) -> Result<(), Error> {
+        if self.older_peer_ops().is_some_and(|ops| usize::from(header.vec_idx) >= ops) {
+            return Err(Error::NotSupported);
+        }
+        self.state.lock().outage.clone().map_or(Ok(()), Err)
+    }
+
+    /// Has new calls fail with `cause` for as long as there is one. It is for a peer that only passes them on.
+    pub(crate) fn set_outage(&self, cause: Option<Error>) {
+        self.change(|state| state.outage = cause);
     }
 
     fn older_peer_ops(&self) -> Option<usize> {

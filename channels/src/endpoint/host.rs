@@ -11,12 +11,12 @@ use std::task::Waker;
 use udi_core::frame::Size;
 use udi_core::template::Stub;
 
-use super::{Endpoint, Stats, Status};
+use super::{Endpoint, Stats, Status, Token};
 use crate::protocol::Receiver;
 use crate::ring::slot_len;
 use crate::runtime::blocking_depth;
 use crate::runtime::spin::Waiter;
-use crate::sys::{BRIEF_SPIN, Hint, OnDrop, is_this_thread, local_cell, pause, thread_id};
+use crate::sys::{AtomicU32, BRIEF_SPIN, Hint, OnDrop, is_this_thread, local_cell, pause, thread_id};
 
 /// A hint of a thread is its id, or one of these. No id is so small.
 const UNKNOWN: u64 = 0;
@@ -44,6 +44,17 @@ pub(crate) trait Host: Any + Send + Sync {
     ///
     /// A caller that is not about to block gives the op of the call that it has just sent.
     fn help(&self, own_call: Option<u8>) -> bool;
+    /// For a stream that has crossed the end.
+    fn stream_token(&self) -> Token;
+}
+
+/// How a region serves its ends.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub(crate) struct Manner {
+    /// Whether a handler's panic costs only its call.
+    pub(crate) survives_panics: bool,
+    /// Whether an end's async handlers run one at a time.
+    pub(crate) is_in_order: bool,
 }
 
 /// What the peer tells an endpoint, so that its fast paths need not look at the peer.
@@ -84,6 +95,8 @@ pub(crate) struct DirectCounters {
     calls: Hint,
     answers: Hint,
     answer_bytes: Hint,
+    /// See `drain`. It is here because that thread writes it most.
+    pub(super) owed: AtomicU32,
 }
 
 impl DirectCounters {
@@ -143,12 +156,15 @@ pub(crate) struct Nesting {
     direct: Direct,
     /// How many direct calls it is nested in.
     direct_depth: u8,
+    /// Whether it is, or is a closure in, a handler whose call has a deadline.
+    has_deadline: bool,
     /// How many blocking calls were on the stack when it was entered.
     blocking_depth: u32,
 }
 
 local_cell! {
-    static NESTING: Nesting = Nesting { inside: Inside::Nothing, direct: Direct::Any, direct_depth: 0, blocking_depth: 0 };
+    static NESTING: Nesting =
+        Nesting { inside: Inside::Nothing, direct: Direct::Any, direct_depth: 0, has_deadline: false, blocking_depth: 0 };
 }
 
 local_cell! {
@@ -179,8 +195,21 @@ impl Nesting {
         let outer = NESTING.with(Cell::get);
         let direct_depth = outer.direct_depth.saturating_add(calls);
         let direct = if direct_depth < MOST_DIRECT { direct.min(outer.direct) } else { Direct::None };
-        Self { inside, direct, direct_depth, blocking_depth: blocking_depth() }.install();
+        let has_deadline = inside == Inside::Closure && outer.has_deadline;
+        Self { inside, direct, direct_depth, has_deadline, blocking_depth: blocking_depth() }.install();
         OnDrop(move || outer.install())
+    }
+
+    /// Says whether the handler that is about to run has a deadline, until the result is dropped.
+    pub(super) fn with_deadline(has_deadline: bool) -> impl Sized {
+        let outer = NESTING.with(Cell::get);
+        Self { has_deadline, ..outer }.install();
+        OnDrop(move || outer.install())
+    }
+
+    #[inline(always)]
+    pub(super) fn has_deadline() -> bool {
+        NESTING.with(Cell::get).has_deadline
     }
 
     #[inline(always)]
@@ -209,6 +238,27 @@ impl Endpoint {
     pub(crate) fn serve(&self, host: Arc<dyn Host>) {
         let _ = self.host.set(host);
         self.change(|state| state.life.hand_to(Receiver::Region));
+    }
+
+    pub(crate) fn set_manner(&self, manner: Manner) {
+        if manner != Manner::default() {
+            self.change(|state| state.manner = manner);
+        }
+    }
+
+    pub(crate) fn survives_panics(&self) -> bool {
+        self.is(Status::GUARDED)
+    }
+
+    #[inline]
+    pub(crate) fn is_in_order(&self) -> bool {
+        self.is(Status::IN_ORDER)
+    }
+
+    /// Whether each call needs a look before its handler gets it.
+    #[inline]
+    pub(crate) fn is_supervised(&self) -> bool {
+        self.is(Status::SUPERVISED)
     }
 
     pub(super) fn wake_host(&self) {

@@ -27,10 +27,16 @@ impl Packet {
     pub(crate) fn undeliverable(tag: u32, error: &Error) -> Self {
         Self::control(Kind::Refusal, Refusal::Undeliverable as u8, tag, &Refusal::sizes(error))
     }
+
+    /// The refusal that gives a caller `error`, in a frame of at most `max_len` bytes.
+    pub(super) fn refusal(tag: u32, error: &Error, max_len: usize) -> Self {
+        let (why, payload) = Refusal::of(error, max_len - Header::size(Abi::HOST));
+        Self::control(Kind::Refusal, why as u8, tag, &payload)
+    }
 }
 
 impl Endpoint {
-    pub(super) fn note_failure(&self, error: Error) {
+    pub(crate) fn note_failure(&self, error: Error) {
         let _oldest = self.change(|state| {
             state.failures.push(error);
             (state.failures.len() > MOST_KEPT).then(|| state.failures.remove(0))
@@ -105,7 +111,7 @@ impl Endpoint {
     }
 
     /// A refusal always fits, so this fails only once the channel has closed.
-    fn send_packet(&self, mut packet: Packet) {
+    pub(super) fn send_packet(&self, mut packet: Packet) {
         let _ = self.send_urgent(packet.header(), &mut packet.frame());
         packet.recycle();
     }

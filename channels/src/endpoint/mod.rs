@@ -78,6 +78,9 @@ mod answer;
 mod aside;
 mod channel;
 mod close;
+mod closed;
+mod context;
+mod drain;
 mod envelope;
 mod failure;
 mod frames;
@@ -95,6 +98,7 @@ mod requests;
 mod shortage;
 mod spawn;
 mod state;
+mod stream;
 mod transport;
 mod watch;
 mod write;
@@ -104,8 +108,11 @@ use std::sync::{Arc, OnceLock};
 
 pub(crate) use aside::may_have_stood_aside;
 pub use channel::{Channel, ChannelId, LooseEnd, Monitor, RequestId, Stats};
+pub(crate) use context::{CONTEXT_LEN, is_tracing};
+pub use context::{CallContext, deadline};
+pub(crate) use drain::{Owed, Token};
 pub(crate) use envelope::{contents, is_envelope};
-pub(crate) use host::{Direct, DirectCounters, DirectRow, Host, Inside, Nesting, ROAMING, note_roaming_here};
+pub(crate) use host::{Direct, DirectCounters, DirectRow, Host, Inside, Manner, Nesting, ROAMING, note_roaming_here};
 pub use packet::Handle;
 pub(crate) use packet::{Frame, Handles, Packet, Payload, buffer_bytes};
 pub(crate) use pair::{EndpointRef, WeakEndpoint};
@@ -114,6 +121,7 @@ pub(crate) use queue::{Departure, IfFull};
 pub(crate) use read::{Reading, Step};
 pub(crate) use requests::{Answer, Expected, Opened, Pending};
 use state::{State, Status};
+pub(crate) use stream::LANE_INDEX;
 pub(crate) use transport::{Destination, Import, Imported, Preserved, Transport};
 #[cfg(any(udi_linux, loom))]
 pub(crate) use transport::{Export, Unexported};
@@ -153,6 +161,8 @@ pub(crate) struct Endpoint {
     /// What the far side of this end's transport takes.
     limits: transport::Limits,
     refused: Hint,
+    /// 1 for an end of a stream, which transports carry more cheaply than other channels.
+    is_stream: Hint,
     /// If the endpoint only stands in for an end that a transport has made, what that must pass.
     #[cfg_attr(not(udi_linux), allow(dead_code))]
     pub(crate) stands_for: OnceLock<Box<dyn Any + Send + Sync>>,
@@ -186,6 +196,7 @@ impl Endpoint {
             schema: OnceLock::new(),
             limits: transport::Limits::default(),
             refused: Hint::new(0),
+            is_stream: Hint::new(0),
             stands_for: OnceLock::new(),
         }
     }

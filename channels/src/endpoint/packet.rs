@@ -6,7 +6,7 @@ use std::cell::RefCell;
 use udi_core::Abi;
 use udi_core::frame::{FrameError, Header, Kind, OBJECT_ALIGN, Size};
 
-use super::LooseEnd;
+use super::{CallContext, LooseEnd};
 use crate::buf::Buf;
 use crate::error::Error;
 
@@ -26,6 +26,8 @@ pub enum Handle {
     /// A file descriptor.
     #[cfg(unix)]
     Descriptor(std::os::fd::OwnedFd),
+    #[doc(hidden)]
+    Context(CallContext),
 }
 
 /// The handles of one frame. Decoding takes them out one by one.
@@ -57,6 +59,12 @@ pub(crate) struct Frame<'a> {
 }
 
 impl<'a> Frame<'a> {
+    /// Whether it has a context, or an end that may be a stream's.
+    #[inline]
+    pub(crate) fn has_extras(&self) -> bool {
+        self.handles.iter().any(|handle| matches!(handle, Some(Handle::Context(_) | Handle::End(_))))
+    }
+
     /// What follows the generic control block.
     pub(crate) fn payload(&self) -> &'a [u8] {
         &self.bytes[Header::size(Abi::HOST)..]
@@ -226,6 +234,13 @@ impl Packet {
         }
     }
 
+    /// Changes what the frame says that it is.
+    #[cfg(udi_linux)]
+    pub(crate) fn relabel(&mut self, header: Header) {
+        self.0.header = header;
+        self.seal();
+    }
+
     #[inline]
     pub(crate) fn header(&self) -> Header {
         self.0.header
@@ -308,8 +323,9 @@ fn measure(bytes: &[u8], handles: &Handles) -> Result<Size, FrameError> {
         match handle {
             Some(Handle::Buf(buf)) => size.buffer_bytes = size.buffer_bytes.saturating_add(buf.len()),
             Some(Handle::End(end)) => size.has_busy_end |= end.is_busy(0),
+            Some(Handle::Context(_)) => {}
             #[cfg(unix)]
-            Some(_) => size.has_descriptor = true,
+            Some(Handle::Descriptor(_)) => size.has_descriptor = true,
             None => return Err(FrameError::BadHandle { at: 0 }),
         }
     }

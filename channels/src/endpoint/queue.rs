@@ -218,6 +218,8 @@ impl Endpoint {
         }
         let outlives_handles = state.is_queued && state.life.is_closed() && self.transport.is_some();
         let _kept = std::mem::replace(&mut state.keep_alive, outlives_handles.then(|| self.to_ref()));
+        let is_finished = state.life.is_closed() && !state.is_queued;
+        let _token = state.token.take_if(|_| is_finished);
         let must_read = state.calls.awaits_an_answer() && self.rely_on_others(&mut state);
         let has_written = self.written_to() != position;
         drop(state);

@@ -321,8 +321,8 @@ impl<'a> Reading<'a> {
         !self.reader.inbox.is_empty()
     }
 
-    pub(super) fn stored_requests(&self) -> usize {
-        self.reader.inbox.iter().filter(|packet| packet.header().kind == Kind::Request).count()
+    pub(super) fn stored(&self) -> impl Iterator<Item = &Packet> {
+        self.reader.inbox.iter()
     }
 
     /// Takes the first frame in the inbox that is `wanted`.

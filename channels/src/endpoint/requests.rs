@@ -74,6 +74,13 @@ pub(super) struct Delivered {
     pub(super) moves_queue: bool,
 }
 
+impl Pending {
+    /// Whether its caller has been woken already, to look again.
+    pub(crate) fn is_spinning(&self) -> bool {
+        matches!(self.spin, Spin::Since(_))
+    }
+}
+
 impl Opened<'_> {
     /// Keeps the tag, since the request has gone out.
     #[cfg_attr(not(debug_assertions), inline(always))]
@@ -271,7 +278,13 @@ impl Endpoint {
                 waker.wake_by_ref();
                 Poll::Pending
             }
-            Verdict::Sleep => self.sleep(pending, waker, waiter),
+            Verdict::Sleep => {
+                // The peer may have come to this thread in the middle of a spin.
+                if pending.is_spinning() {
+                    pending.spin = Spin::Over;
+                }
+                self.sleep(pending, waker, waiter)
+            }
         }
     }
 

@@ -2,7 +2,7 @@
 
 use udi_core::frame::Kind;
 
-use super::{Endpoint, EndpointRef, Frame, Handle, IfFull, LooseEnd, Monitor, Packet, Status};
+use super::{Channel, Endpoint, EndpointRef, Frame, Handle, IfFull, LooseEnd, Monitor, Packet, Status};
 use crate::error::Error;
 use crate::protocol::Accepted;
 
@@ -32,11 +32,14 @@ impl Offers {
     }
 }
 
-fn spawn_frame(index: u8, end: LooseEnd) -> Packet {
-    let mut packet = Packet::control(Kind::Spawn, index, 0, &[]);
-    packet.handles_mut().push(Some(Handle::End(end)));
-    packet.seal();
-    packet
+impl Packet {
+    /// The frame that offers `end` under `index`.
+    pub(crate) fn spawn(index: u8, end: LooseEnd) -> Self {
+        let mut packet = Self::control(Kind::Spawn, index, 0, &[]);
+        packet.handles_mut().push(Some(Handle::End(end)));
+        packet.seal();
+        packet
+    }
 }
 
 fn offered_end(frame: Frame<'_>) -> Result<LooseEnd, Error> {
@@ -47,17 +50,20 @@ fn offered_end(frame: Frame<'_>) -> Result<LooseEnd, Error> {
 }
 
 impl Endpoint {
+    /// Makes a channel like this one, whose second end is for the peer.
+    pub(crate) fn sibling_pair(&self) -> Result<(LooseEnd, LooseEnd), Error> {
+        if let Some(transport) = &self.transport {
+            return transport.pair(self.config);
+        }
+        let (near, far) = EndpointRef::pair(self.config)?;
+        near.limits.copy_from(&self.limits);
+        Ok((LooseEnd::new(near), LooseEnd::new(far)))
+    }
+
     /// Makes a channel, and offers its other end to the peer under `index`.
     pub(crate) fn spawn(&self, index: u8) -> Result<LooseEnd, Error> {
-        let (near, far) = match &self.transport {
-            Some(transport) => transport.pair(self.config)?,
-            None => {
-                let (near, far) = EndpointRef::pair(self.config)?;
-                near.limits.copy_from(&self.limits);
-                (LooseEnd::new(near), LooseEnd::new(far))
-            }
-        };
-        let mut packet = spawn_frame(index, far);
+        let (near, far) = self.sibling_pair()?;
+        let mut packet = Packet::spawn(index, far);
         self.line_up_aside();
         self.send_work(packet.header(), &mut packet.frame(), Accepted::Spawn, IfFull::Accept)?;
         Ok(self.adopt(index, near))
@@ -113,9 +119,24 @@ impl Endpoint {
         Ok(self.adopt(index, end))
     }
 
-    fn take_offer(&self, index: u8) -> Option<LooseEnd> {
+    pub(crate) fn take_offer(&self, index: u8) -> Option<LooseEnd> {
         let offer = self.state.lock().offers.take(index);
         offer.map(|offer| offer.end)
+    }
+
+    /// The lane of a stream whose sender has closed this channel, if it has gone on in one. The
+    /// items before that are set aside to get at it.
+    pub(crate) fn peek_lane(&self) -> Option<Channel> {
+        let mut reading = self.read_patiently()?;
+        while reading.pass() {
+            reading.notify_room();
+        }
+        let end_in = |packet: &Packet| match packet.handles().first() {
+            Some(Some(Handle::End(end))) if packet.header().kind == Kind::Spawn => Some(end.channel().clone()),
+            _ => None,
+        };
+        let stored = reading.stored().find_map(end_in);
+        stored.or_else(|| self.state.lock().offers.unjoined.first().map(|offer| offer.end.channel().clone()))
     }
 
     /// Looks for a spawn that the receiver has not come to. The news of it may have come by an answer,
@@ -145,6 +166,6 @@ impl Endpoint {
     /// The offers that have not been joined, as the frames that made them.
     pub(crate) fn unjoined(&self) -> Vec<Packet> {
         let offers = self.state.lock().offers.take_all();
-        offers.into_iter().map(|offer| spawn_frame(offer.index, offer.end)).collect()
+        offers.into_iter().map(|offer| Packet::spawn(offer.index, offer.end)).collect()
     }
 }

@@ -6,7 +6,7 @@ use std::task::Waker;
 use super::packet::Spares;
 use super::shortage::Stuck;
 use super::spawn::Offers;
-use super::{Endpoint, EndpointRef, Packet};
+use super::{Endpoint, EndpointRef, LooseEnd, Manner, Packet, Token};
 use crate::config::Config;
 use crate::error::Error;
 use crate::protocol::{Calls, Credit, Greeting, Lifecycle, Receiver};
@@ -50,6 +50,17 @@ pub(super) struct State {
     pub(super) watcher: Option<Waker>,
     /// Raw ends and forwarders that wait for the queue to empty.
     pub(super) flush_waiters: Waiters,
+    /// Those who await `Channel::closed`.
+    pub(super) close_waiters: Waiters,
+    /// For the sender of a stream, a faster way to its receiver.
+    pub(super) lane: Option<LooseEnd>,
+    /// For a stream's end, what keeps a region that drains from ending before the stream does.
+    pub(super) token: Option<Token>,
+    /// Once its region drains, how many more requests that takes.
+    pub(super) admissions: Option<usize>,
+    pub(super) manner: Manner,
+    /// Why calls fail for now.
+    pub(super) outage: Option<Error>,
     /// A closed end of another process's channel holds on to itself until its queue is empty.
     pub(super) keep_alive: Option<EndpointRef>,
 }
@@ -83,6 +94,12 @@ impl State {
             receiver: None,
             watcher: None,
             flush_waiters: Waiters::default(),
+            close_waiters: Waiters::default(),
+            lane: None,
+            token: None,
+            admissions: None,
+            manner: Manner::default(),
+            outage: None,
             keep_alive: None,
         }
     }
@@ -115,6 +132,11 @@ impl State {
             (self.is_stalled, Status::STALLED),
             (receiver == Status::SERVED && !self.failures.is_empty(), Status::FAILURES),
             (self.is_tapped, Status::TAPPED),
+            (self.lane.is_some(), Status::LANE),
+            (self.admissions.is_some(), Status::DRAINING),
+            (self.manner.survives_panics, Status::GUARDED),
+            (self.manner.is_in_order, Status::IN_ORDER),
+            (self.outage.is_some(), Status::OUTAGE),
             (self.credit.is_some(), Status::COUNTED),
             (self.greeting.is_awaited(), Status::GREETING),
             (self.greeting.older_peer_ops().is_some(), Status::PEER_OLDER),
@@ -143,16 +165,23 @@ impl Status {
     pub(super) const REFUSING: Self = Self(1 << 11);
     pub(super) const STALLED: Self = Self(1 << 12);
     pub(super) const FAILURES: Self = Self(1 << 13);
+    pub(super) const LANE: Self = Self(1 << 14);
+    pub(super) const DRAINING: Self = Self(1 << 15);
+    pub(super) const GUARDED: Self = Self(1 << 16);
+    pub(super) const IN_ORDER: Self = Self(1 << 17);
+    pub(super) const OUTAGE: Self = Self(1 << 18);
     /// The only one that is not in the state, whose lock a forked child must not wait for.
-    pub(super) const INHERITED: Self = Self(1 << 14);
+    pub(super) const INHERITED: Self = Self(1 << 19);
 
     /// The channel has ended in one way or another.
     pub(super) const OVER: Self = Self(Self::CLOSED.0 | Self::ENDED.0 | Self::CUT.0);
+    const UNUSUAL: Self = Self(Self::OVER.0 | Self::TAPPED.0 | Self::COUNTED.0 | Self::STALLED.0 | Self::FAILURES.0);
+    /// Each call has to be supervised by the end's region.
+    pub(super) const SUPERVISED: Self = Self(Self::DRAINING.0 | Self::GUARDED.0);
     /// Any of these sends a reader down the slow path.
-    pub(super) const SLOW_TO_READ: Self =
-        Self(Self::OVER.0 | Self::TAPPED.0 | Self::COUNTED.0 | Self::STALLED.0 | Self::FAILURES.0);
+    pub(super) const SLOW_TO_READ: Self = Self(Self::UNUSUAL.0 | Self::SUPERVISED.0);
     /// And any of these a writer.
-    pub(super) const SLOW_TO_WRITE: Self = Self(Self::SLOW_TO_READ.0 | Self::QUEUED.0 | Self::PEER_OLDER.0);
+    pub(super) const SLOW_TO_WRITE: Self = Self(Self::UNUSUAL.0 | Self::QUEUED.0 | Self::PEER_OLDER.0 | Self::OUTAGE.0);
 }
 
 impl BitOr for Status {

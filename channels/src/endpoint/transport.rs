@@ -31,6 +31,8 @@ pub(crate) trait Transport: Send + Sync {
     fn pair(&self, config: Config) -> Result<(LooseEnd, LooseEnd), Error>;
     /// Has this thread's reactor wake `waker` at the doorbell, if it can.
     fn watch(&self, waker: &Waker) -> bool;
+    /// Rings the doorbell, so that the peer sees that this end has closed even if it reads nothing.
+    fn announce_close(&self);
     /// Ends the connection at once.
     fn hang_up(&self);
 }
@@ -145,6 +147,11 @@ impl Endpoint {
         self.limits.max_buffer.set(destination.max_buffer as u64);
         self.limits.is_link.set(destination.is_link.into());
         self.limits.lacks_envelopes.set((!destination.is_extended).into());
+    }
+
+    /// For an end whose calls are passed on through `other`.
+    pub(crate) fn take_limits_of(&self, other: &Self) {
+        self.limits.copy_from(&other.limits);
     }
 
     /// Has the end act as closed in a forked child, until the result is dropped.

@@ -38,6 +38,9 @@ impl Endpoint {
         if self.out.room.answer_bell() {
             self.flush();
         }
+        if self.is_abandoned() {
+            self.wake_close_waiters();
+        }
     }
 
     /// Gathers the waker of whoever waits for a call by hand.

@@ -70,7 +70,7 @@ pub(super) enum Attempt {
 /// Answers need no bound of their own, since requests have one.
 #[inline]
 fn is_large_work(header: Header, size: &Size) -> bool {
-    is_envelope(header, size.bytes, size.handles, Abi::HOST) && header.kind != Kind::Reply
+    is_envelope(header, size.bytes, size.handles, Abi::HOST) && size.buffer_bytes > 0 && header.kind != Kind::Reply
 }
 
 impl SendingHalf {
@@ -192,8 +192,8 @@ impl Endpoint {
         if self.is_closed() {
             return Err(self.cause());
         }
-        if header.kind.is_op() && self.peer_lacks(header.vec_idx) {
-            return Err(Error::NotSupported);
+        if header.kind.is_op() && self.is(Status::PEER_OLDER | Status::OUTAGE) {
+            self.check_peer_takes(header)?;
         }
         if slot_len(size.bytes, size.handles) > self.out.max_slot() {
             std::hint::cold_path();
@@ -211,7 +211,7 @@ impl Endpoint {
     }
 
     /// An end in its own channel would keep that open with nobody left to read it. Only a
-    /// marshalled call shows which ends it has.
+    /// marshalled call shows which ends it has, so its streams are tracked here too.
     fn refuse_own_ends(&self, header: Header, len: usize, payload: &mut dyn Payload) -> Result<(), Error> {
         let packet = payload.pack(header, len)?;
         let is_own = |handle: &Option<Handle>| {
@@ -219,6 +219,7 @@ impl Endpoint {
             [Some(self), self.peer()].into_iter().flatten().any(|own| own.id == end.endpoint().id)
         };
         let has_own = packet.handles().iter().any(is_own);
+        self.track_streams(packet.handles());
         payload.unpack(packet);
         if has_own { Err(Error::Invalid("an end cannot be sent through its own channel")) } else { Ok(()) }
     }

@@ -28,6 +28,10 @@ pub enum Error {
     /// The peer panicked, died, was cut off, or closed the channel because of an error.
     #[error("the peer is gone: {0}")]
     Terminated(Arc<str>),
+    /// The peer has not started on the request, and will not: it is shutting down or full, or no connection
+    /// to it could be made. So the request can be made again elsewhere.
+    #[error("the peer is unavailable: {0}")]
+    Unavailable(Arc<str>),
     /// The call or its answer, or a buffer in one, can never fit.
     #[error("{size} bytes is more than this channel's limit of {limit}")]
     TooLarge {
@@ -71,9 +75,9 @@ pub enum Error {
 }
 
 impl Error {
-    /// Whether the channel has ended at the other side or at this one, so that no retry can work.
+    /// Whether the channel has ended at the other side or at this one, or is about to, so that no retry on it can work.
     pub fn is_disconnect(&self) -> bool {
-        matches!(self, Self::Closed | Self::Terminated(_))
+        matches!(self, Self::Closed | Self::Terminated(_) | Self::Unavailable(_))
     }
 
     pub(crate) const REENTERED: Self = Self::Invalid("the channel is already in use further up this thread's stack");
@@ -87,6 +91,11 @@ impl Error {
         Self::terminated(format_args!(
             "the channel is beyond its receiver's limit of {limit} channels (`max_channels`)"
         ))
+    }
+
+    /// Likewise for a stream.
+    pub(crate) fn beyond_stream_limit(limit: usize) -> Self {
+        Self::terminated(format_args!("the stream is beyond its receiver's limit of {limit} streams (`max_streams`)"))
     }
 
     /// A mismatch whose text goes on with `detail`.
@@ -128,6 +137,7 @@ impl From<Error> for io::Error {
             Error::TimedOut => Kind::TimedOut,
             Error::Closed => Kind::BrokenPipe,
             Error::Terminated(_) => Kind::ConnectionReset,
+            Error::Unavailable(_) => Kind::ConnectionRefused,
             Error::TooLarge { .. } | Error::Invalid(_) => Kind::InvalidInput,
             Error::NotSupported => Kind::Unsupported,
             Error::Frame(_) | Error::Protocol(_) | Error::Mismatch(_) | Error::Unreadable(_) => Kind::InvalidData,

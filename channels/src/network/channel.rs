@@ -9,13 +9,15 @@ use std::time::Instant;
 use udi_core::frame::{Header, Kind, MAX_HANDLES};
 use udi_core::{Abi, mei};
 
-use super::decoder::STARVED;
+use super::decoder::{CONTEXT, STARVED};
 use super::encoder::Encoder;
 use super::pieces::{Assembly, Unsent};
+use super::places::Sort;
 use super::session::Terms;
 use crate::buf::{Budget, Buf};
 use crate::endpoint::{
-    Channel, Destination, Endpoint, Frame, Handle, Handles, LooseEnd, Packet, buffer_bytes, contents, is_envelope,
+    CallContext, Channel, Destination, Endpoint, Frame, Handle, Handles, LooseEnd, Packet, buffer_bytes, contents,
+    is_envelope,
 };
 use crate::error::Error;
 use crate::forward::{Appetite, Forwarder, Outlet, Pumped};
@@ -34,12 +36,15 @@ fn is_new_work(kind: Kind, terms: &Terms) -> bool {
 
 pub(super) struct LinkChannel {
     id: u32,
+    pub(super) sort: Sort,
     forwarder: Forwarder,
     part: Arc<PartWaker<u32>>,
     waker: Waker,
     outgoing: Outgoing,
     window: Window,
     assembly: Option<Box<Assembly>>,
+    /// That of the peer's next call.
+    pub(super) context: Option<Box<CallContext>>,
     /// Where aborts need no credit, each request allows one.
     aborts_allowed: usize,
     budget: Arc<Budget>,
@@ -57,6 +62,7 @@ struct Outgoing {
     /// What this side may still send. New work goes while it is above 0.
     credit: i64,
     has_had_credit: bool,
+    has_sent_hello: bool,
     /// Whether the peer has yet to be told that its grant found no credit left.
     was_starved: bool,
     unsent: Unsent,
@@ -76,10 +82,10 @@ pub(super) struct Arrival<'a> {
 
 /// Gives numbers to the ends that are sent.
 pub(super) trait Places {
-    /// Whether a frame with this many ends should go now.
-    fn suffice_for(&self, ends: usize) -> bool;
-    /// Gives `None` if the end has been refused.
-    fn open(&mut self, end: LooseEnd) -> Result<Option<u32>, Error>;
+    /// Whether a frame with these handles should go now.
+    fn suffice_for(&self, handles: &Handles) -> bool;
+    /// Gives no number if the end has been refused.
+    fn open(&mut self, end: LooseEnd) -> Result<(Sort, Option<u32>), Error>;
 }
 
 /// How a channel's turn to send has ended.
@@ -122,6 +128,8 @@ fn translate<'a>(
 impl LinkChannel {
     /// Every channel but the first has a handshake of its own.
     pub(super) fn new(id: u32, end: LooseEnd, terms: &Terms, ready: &Arc<ReadyQueue<u32>>) -> Result<Self, Error> {
+        let sort = Sort::of(end.endpoint(), terms);
+        let new_window = if sort == Sort::Stream { Window::for_stream } else { Window::new };
         let mut forwarder = Forwarder::new(end, id != 0)?;
         let destination =
             Destination { max_buffer: terms.peer_max_buffer, is_link: true, is_extended: terms.is_extended };
@@ -130,12 +138,14 @@ impl LinkChannel {
         waker.wake_by_ref();
         Ok(Self {
             id,
+            sort,
             forwarder,
             part,
             waker,
             outgoing: Outgoing::default(),
-            window: Window::new(terms.options.max_buffered),
+            window: new_window(terms.options.max_buffered),
             assembly: None,
+            context: None,
             aborts_allowed: 0,
             budget: Budget::new(terms.options.max_buffered),
             has_hello: id == 0,
@@ -234,7 +244,12 @@ impl LinkChannel {
                     // It takes the place of the buffer that was counted.
                     self.budget.charge(converted);
                 }
-                let frame = Frame { header, bytes: &bytes, handles };
+                let mut frame = Frame { header, bytes: &bytes, handles };
+                if let Some(context) =
+                    self.context.take().filter(|_| matches!(header.kind, Kind::OneWay | Kind::Request))
+                {
+                    context.attach_to(&mut frame);
+                }
                 self.has_received_close = header.kind == Kind::Close;
                 if self.has_received_close {
                     self.outgoing = Outgoing::default();
@@ -298,7 +313,9 @@ impl LinkChannel {
     /// Gives credit back once the local end has room, and its buffers are within their limit.
     fn grant(&mut self, encoder: &mut Encoder, abi: Abi) {
         // Frames cannot be converted until the local end has a type. Its hello then wakes this channel.
+        // A stream always waits for that, so the peer can fill only those that the program has taken.
         if !self.window.is_due()
+            || self.sort == Sort::Stream && !self.outgoing.has_sent_hello
             || abi != Abi::HOST && self.forwarder.endpoint().any_schema().is_none()
             || !self.budget.allows(0, Some(&self.waker))
             || !self.forwarder.has_room(&self.waker)
@@ -371,18 +388,22 @@ impl<P: Places> Outlet for Wire<'_, P> {
         }
         // It is refused before it could be parked, when nobody could answer for it any more.
         self.check_buffers(frame.handles)?;
-        let ends = frame.handles.iter().filter(|handle| matches!(handle, Some(Handle::End(_)))).count();
-        if ends > 0 && !self.places.suffice_for(ends) {
+        if !frame.handles.is_empty() && !self.places.suffice_for(frame.handles) {
             self.outgoing.parked = Some(Packet::of(frame));
             return Ok(());
         }
+        let context = CallContext::take_from(frame.handles).filter(|_| self.terms.is_extended);
         let preserved = (!frame.handles.is_empty())
             .then(|| from.preserved(frame.header, frame.whole().get(8..).unwrap_or_default()));
         let bytes = translate(from, frame.header, frame.bytes, frame.handles, Abi::HOST, self.terms.abi)?;
         self.check_buffers(frame.handles)?;
+        if let Some(context) = context {
+            self.encoder.control(self.id, Kind::Ping, CONTEXT, 0, &context.to_bytes());
+        }
         let unsent = self.terms.is_extended.then_some(&mut self.outgoing.unsent);
         let cost =
             self.encoder.record(self.id, &bytes, frame.handles, preserved, unsent, |end| self.places.open(end))?;
+        self.outgoing.has_sent_hello |= frame.header.kind == Kind::Hello;
         if is_new_work(frame.header.kind, self.terms) {
             self.outgoing.credit -= cost as i64;
         }

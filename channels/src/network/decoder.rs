@@ -3,6 +3,7 @@
 use udi_core::Abi;
 use udi_core::frame::{Header, Kind, MAX_HANDLES};
 
+use super::places::Sort;
 use super::session::Terms;
 use crate::buf::Buf;
 use crate::error::Error;
@@ -17,12 +18,16 @@ pub(super) const CHANNEL: u32 = 3;
 /// The extensions' kinds of handle.
 pub(super) const IN_PIECES: u32 = 4;
 pub(super) const REFUSED: u32 = 5;
-/// The credit that a refused end takes beyond its description, since it takes memory as a channel does.
-pub(super) const REFUSED_COST: usize = 8 << 10;
+pub(super) const STREAM: u32 = 6;
+/// The credit that a stream or a refused end takes beyond its description. Each takes memory as a channel
+/// does, and the limit on channels does not bound them.
+pub(super) const END_COST: usize = 8 << 10;
 /// The details of the extensions' pings.
 pub(super) const LIMITS: u8 = 1;
 pub(super) const PIECE: u8 = 2;
 pub(super) const STARVED: u8 = 3;
+pub(super) const STREAM_LIMIT: u8 = 4;
+pub(super) const CONTEXT: u8 = 5;
 const READ_SIZE: usize = 64 << 10;
 
 /// Where a buffer's bytes are.
@@ -45,8 +50,9 @@ pub(super) enum Item<'a> {
 pub(super) enum Attachment {
     Buf(Buf, Contents),
     /// An end for which this side had no place.
-    Refused,
+    Refused(Sort),
     Channel {
+        sort: Sort,
         id: u32,
         capacity: u32,
         max_in_flight: u32,
@@ -190,8 +196,11 @@ impl Decoder {
             std::array::from_fn(|index| abi.load(&handle[4 * index..][..4]) as u32)
         };
         let handles = bytes[PREFIX + len..].as_chunks().0.iter().map(numbers);
-        let buffer_bytes: u64 =
-            handles.clone().filter(|handle| handle[0] != CHANNEL).map(|handle| u64::from(handle[1])).sum();
+        let buffer_bytes: u64 = handles
+            .clone()
+            .filter(|handle| matches!(handle[0], BLANK | FILLED | IN_PIECES))
+            .map(|handle| u64::from(handle[1]))
+            .sum();
         if buffer_bytes > self.max_buffer as u64 {
             return Err(Error::Protocol("a call carries more bytes of buffers than allowed"));
         }
@@ -202,16 +211,23 @@ impl Decoder {
                 [BLANK, len, ..] => buffer(len, Contents::Nowhere)?,
                 [FILLED, len, ..] => buffer(len, Contents::InRecord)?,
                 [IN_PIECES, len, ..] if self.is_extended => buffer(len, Contents::InPieces)?,
-                [REFUSED, ..] if self.is_extended => Attachment::Refused,
-                [CHANNEL, id, capacity, max_in_flight] => Attachment::Channel { id, capacity, max_in_flight },
+                [REFUSED, 0, ..] if self.is_extended => Attachment::Refused(Sort::Channel),
+                [REFUSED, ..] if self.is_extended => Attachment::Refused(Sort::Stream),
+                [CHANNEL, id, capacity, max_in_flight] => {
+                    Attachment::Channel { sort: Sort::Channel, id, capacity, max_in_flight }
+                }
+                [STREAM, id, capacity, max_in_flight] if self.is_extended => {
+                    Attachment::Channel { sort: Sort::Stream, id, capacity, max_in_flight }
+                }
                 _ => return Err(Error::Protocol("a handle is of no known kind")),
             });
         }
         self.frame.clear();
         self.frame.extend_from_slice(&bytes[PREFIX..][..len]);
         let channel = abi.load(&bytes[..PREFIX]) as u32;
-        let refused = self.attachments.iter().filter(|attachment| matches!(attachment, Attachment::Refused)).count();
-        let cost = bytes.len() + buffer_bytes as usize + refused * REFUSED_COST;
+        let is_dear =
+            |end: &&Attachment| matches!(end, Attachment::Refused(_) | Attachment::Channel { sort: Sort::Stream, .. });
+        let cost = bytes.len() + buffer_bytes as usize + self.attachments.iter().filter(is_dear).count() * END_COST;
         self.unused.start += bytes.len();
         Ok(Some(Partial { channel, header, cost, at: (0, 0) }))
     }

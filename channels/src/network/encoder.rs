@@ -3,8 +3,9 @@
 use udi_core::Abi;
 use udi_core::frame::{Header, Kind};
 
-use super::decoder::{BLANK, CHANNEL, FILLED, IN_PIECES, PIECE, REFUSED, REFUSED_COST};
+use super::decoder::{BLANK, CHANNEL, END_COST, FILLED, IN_PIECES, PIECE, REFUSED, STREAM};
 use super::pieces::Unsent;
+use super::places::Sort;
 use crate::endpoint::{Handle, Handles, LooseEnd, Preserved, buffer_bytes};
 use crate::error::Error;
 
@@ -82,13 +83,15 @@ impl Encoder {
         handles: &mut Handles,
         preserved: Option<Preserved>,
         unsent: Option<&mut Unsent>,
-        mut open: impl FnMut(LooseEnd) -> Result<Option<u32>, Error>,
+        mut open: impl FnMut(LooseEnd) -> Result<(Sort, Option<u32>), Error>,
     ) -> Result<usize, Error> {
         let start = self.output.len();
         self.number(channel);
-        let mark = self.output.len() + 7;
+        let at = self.output.len();
         self.output.extend_from_slice(frame);
-        self.output[mark] = 0;
+        // The frame has counted any context among its handles, and has its ring's mark.
+        self.output[at + 6] = handles.len() as u8;
+        self.output[at + 7] = 0;
         let keeps = |index| preserved.as_ref().is_none_or(|preserved| preserved.contains(index));
         let mut extra_cost = buffer_bytes(handles);
         let mut unsent = unsent.filter(|_| extra_cost > SMALL);
@@ -102,13 +105,16 @@ impl Encoder {
                 }
                 Some(Handle::End(end)) => {
                     let config = end.endpoint().config;
-                    let describe = |id| [CHANNEL, id, config.capacity as u32, config.max_in_flight as u32];
-                    open(end).map(|id| id.map_or([REFUSED, 0, 0, 0], describe))
+                    open(end).map(|(sort, id)| {
+                        let kind = if sort == Sort::Stream { STREAM } else { CHANNEL };
+                        let describe = |id| [kind, id, config.capacity as u32, config.max_in_flight as u32];
+                        id.map_or([REFUSED, sort as u32, 0, 0], describe)
+                    })
                 }
                 _ => Err(Error::Invalid("a file descriptor cannot be sent to another machine")),
             };
             let numbers = numbers.inspect_err(|_| self.output.truncate(start))?;
-            extra_cost += if numbers[0] == REFUSED { REFUSED_COST } else { 0 };
+            extra_cost += if matches!(numbers[0], REFUSED | STREAM) { END_COST } else { 0 };
             numbers.into_iter().for_each(|number| self.number(number));
         }
         let cost = self.output.len() - start + extra_cost;

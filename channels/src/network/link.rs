@@ -11,8 +11,8 @@ use super::Peer;
 use super::session::Session;
 use crate::error::Error;
 use crate::runtime::{Sleep, block_on, sleep};
-use crate::sys::affinity::Affinity;
 use crate::sys::fork::Origin;
+use crate::sys::surroundings::Surroundings;
 
 /// How many rounds of reading and writing a link does before it yields to its executor.
 const ROUNDS: usize = 16;
@@ -81,11 +81,8 @@ impl Link {
 
     /// Runs the link on a new thread, which ends with it. If none can be started, its channels end.
     pub fn spawn(self) {
-        let affinity = Affinity::unpinned();
-        let _ = std::thread::Builder::new().name("udi-link".into()).spawn(move || {
-            affinity.apply();
-            block_on(self)
-        });
+        let surroundings = Surroundings::here();
+        let _ = std::thread::Builder::new().name("udi-link".into()).spawn(|| surroundings.run(|| block_on(self)));
     }
 
     /// Says whether more may be waiting.

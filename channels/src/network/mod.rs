@@ -43,6 +43,7 @@ mod peer;
 #[cfg(feature = "tls")]
 mod pem;
 mod pieces;
+mod places;
 mod session;
 #[cfg(udi_linux)]
 mod tcp;

@@ -25,6 +25,7 @@ pub struct Options {
     pub(super) handshake_timeout: Duration,
     pub(super) idle_limit: Option<Duration>,
     pub(super) max_channels: usize,
+    pub(super) max_streams: usize,
     pub(super) max_buffer: usize,
     pub(super) max_buffered: usize,
     #[cfg(udi_linux)]
@@ -39,6 +40,7 @@ impl Options {
             handshake_timeout: Duration::from_secs(10),
             idle_limit: Some(Duration::from_secs(30)),
             max_channels: 64,
+            max_streams: 16_384,
             max_buffer: 64 << 20,
             max_buffered: 64 << 20,
             #[cfg(udi_linux)]
@@ -67,6 +69,12 @@ impl Options {
     /// are closing, or else ends with the cause.
     pub const fn max_channels(self, max_channels: usize) -> Self {
         Self { max_channels, ..self }
+    }
+
+    /// How many [streams](crate::Streaming) the peer may have sent that are still open: 16,384. One
+    /// more waits for any that are closing, or else fails with the cause.
+    pub const fn max_streams(self, max_streams: usize) -> Self {
+        Self { max_streams, ..self }
     }
 
     /// The most bytes of buffers in one call to this side: 64 MiB, and at most 1 GiB. A call that

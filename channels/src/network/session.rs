@@ -9,10 +9,11 @@ use udi_core::Abi;
 use udi_core::frame::{Header, Kind};
 
 use super::Options;
-use super::channel::{Arrival, LinkChannel, Places, Turn};
-use super::decoder::{Attachment, Contents, Decoder, Item, LIMITS, Record, STARVED};
+use super::channel::{Arrival, LinkChannel, Turn};
+use super::decoder::{Attachment, CONTEXT, Contents, Decoder, Item, LIMITS, Record, STARVED, STREAM_LIMIT};
 use super::encoder::Encoder;
-use crate::endpoint::{Handle, Handles, LooseEnd};
+use super::places::{Numbering, Opener, Sort, Tally};
+use crate::endpoint::{CallContext, Handle, Handles, LooseEnd};
 use crate::error::Error;
 use crate::protocol::{cause_of_close, close_reason};
 use crate::runtime::ready::ReadyQueue;
@@ -52,49 +53,11 @@ struct Channels {
     terms: Terms,
     open: HashMap<u32, LinkChannel>,
     /// How many of them the peer has opened.
-    theirs: usize,
+    theirs: Tally,
     numbering: Numbering,
     /// The channels whose next frame waits for one of this side's to close.
     parked: Vec<u32>,
     ready: Arc<ReadyQueue<u32>>,
-}
-
-/// The channels that this side opens.
-struct Numbering {
-    next: u32,
-    open: usize,
-    /// The peer's limit. One of format version 1 does not tell it, and probably has the default.
-    most: usize,
-}
-
-/// Opens channels for the ends that are sent in one turn.
-struct Opener<'a> {
-    terms: &'a Terms,
-    numbering: &'a mut Numbering,
-    ready: &'a Arc<ReadyQueue<u32>>,
-    /// Whether waiting for a place is known to be of no use.
-    is_hopeless: bool,
-    opened: Vec<(u32, LinkChannel)>,
-    failure: Option<Error>,
-}
-
-impl Places for Opener<'_> {
-    fn suffice_for(&self, ends: usize) -> bool {
-        self.is_hopeless || self.numbering.open + ends <= self.numbering.most
-    }
-
-    fn open(&mut self, end: LooseEnd) -> Result<Option<u32>, Error> {
-        if self.terms.is_extended && self.numbering.open >= self.numbering.most {
-            end.endpoint().close_with(Error::beyond_channel_limit(self.numbering.most));
-            return Ok(None);
-        }
-        let id = self.numbering.next;
-        self.numbering.next = id.checked_add(2).ok_or(Error::Invalid("the link has run out of channel numbers"))?;
-        let channel = LinkChannel::new(id, end, self.terms, self.ready);
-        self.opened.push((id, channel.inspect_err(|error| self.failure = Some(error.clone()))?));
-        self.numbering.open += 1;
-        Ok(Some(id))
-    }
 }
 
 impl Channels {
@@ -107,24 +70,28 @@ impl Channels {
     }
 
     /// Opens a channel for an end that the peer has sent, and gives that end.
-    fn accept(&mut self, id: u32, capacity: u32, max_in_flight: u32) -> Result<LooseEnd, Error> {
+    fn accept(&mut self, sort: Sort, id: u32, capacity: u32, max_in_flight: u32) -> Result<LooseEnd, Error> {
         if !self.is_theirs(id) || id == WHOLE || self.open.contains_key(&id) {
             return Err(Error::Protocol("the peer opens a channel under a number that it may not use"));
         }
-        if self.theirs >= self.terms.options.max_channels {
+        if self.theirs[sort] >= sort.limit(&self.terms.options) {
             return Err(Error::Protocol("the peer has opened more channels than it may"));
         }
         let (end, far) = LooseEnd::pair(self.terms.options.config.agree(capacity, max_in_flight)?)?;
+        if sort == Sort::Stream {
+            end.endpoint().mark_as_stream();
+            far.endpoint().mark_as_stream();
+        }
         self.open.insert(id, LinkChannel::new(id, far, &self.terms, &self.ready)?);
-        self.theirs += 1;
+        self.theirs[sort] += 1;
         Ok(end)
     }
 
     fn remove_if_done(&mut self, id: u32) {
-        if self.open.get(&id).is_some_and(LinkChannel::is_done) {
+        if let Some(sort) = self.open.get(&id).filter(|channel| channel.is_done()).map(|channel| channel.sort) {
             self.open.remove(&id);
-            self.theirs -= usize::from(self.is_theirs(id));
-            self.numbering.open -= usize::from(self.is_ours(id));
+            self.theirs[sort] -= usize::from(self.is_theirs(id));
+            self.numbering.open[sort] -= usize::from(self.is_ours(id));
             self.wake_parked();
         }
     }
@@ -144,11 +111,21 @@ impl Channels {
         let Record { channel: id, header, frame, attachments, cost } = record;
         match (id, header.kind) {
             (WHOLE, Kind::Ping) if self.terms.is_extended && header.vec_idx == LIMITS => {
-                self.numbering.most = header.tag as usize;
+                self.numbering.most[Sort::Channel] = header.tag as usize;
+                return Ok(());
+            }
+            (WHOLE, Kind::Ping) if self.terms.is_extended && header.vec_idx == STREAM_LIMIT => {
+                self.numbering.most[Sort::Stream] = header.tag as usize;
                 return Ok(());
             }
             (_, Kind::Ping) if self.terms.is_extended && header.vec_idx == STARVED => {
                 self.channel(id)?.0.note_starved(time);
+                return Ok(());
+            }
+            (_, Kind::Ping) if self.terms.is_extended && header.vec_idx == CONTEXT => {
+                let bytes = frame[Header::size(self.terms.abi)..].first_chunk();
+                self.channel(id)?.0.context =
+                    bytes.map(|bytes| Box::new(CallContext::from_bytes(bytes, time.elapsed())));
                 return Ok(());
             }
             (_, Kind::Ping) => return Ok(()),
@@ -164,11 +141,11 @@ impl Channels {
             }
             handles.push(Some(match attachment {
                 Attachment::Buf(buf, _) => Handle::Buf(buf),
-                Attachment::Channel { id, capacity, max_in_flight } => {
-                    Handle::End(self.accept(id, capacity, max_in_flight)?)
+                Attachment::Channel { sort, id, capacity, max_in_flight } => {
+                    Handle::End(self.accept(sort, id, capacity, max_in_flight)?)
                 }
-                Attachment::Refused => {
-                    Handle::End(LooseEnd::ended(Error::beyond_channel_limit(self.terms.options.max_channels))?)
+                Attachment::Refused(sort) => {
+                    Handle::End(LooseEnd::ended(sort.beyond(sort.limit(&self.terms.options)))?)
                 }
             }));
         }
@@ -215,15 +192,22 @@ impl Session {
         let open = HashMap::from([(0, LinkChannel::new(0, far, &terms, &ready)?)]);
         let mut encoder = Encoder::new(terms.abi);
         if terms.is_extended {
-            // It comes before any credit, so the peer has it before it can open a channel.
-            encoder.control(WHOLE, Kind::Ping, LIMITS, terms.options.max_channels.try_into().unwrap_or(u32::MAX), &[]);
+            // They come before any credit, so the peer has them before it can open a channel.
+            for (detail, sort) in [(LIMITS, Sort::Channel), (STREAM_LIMIT, Sort::Stream)] {
+                encoder.control(
+                    WHOLE,
+                    Kind::Ping,
+                    detail,
+                    sort.limit(&terms.options).try_into().unwrap_or(u32::MAX),
+                    &[],
+                );
+            }
         }
-        let numbering =
-            Numbering { next: if terms.is_first { 1 } else { 2 }, open: 0, most: Options::new().max_channels };
+        let numbering = Numbering::new(&terms);
         Ok(Self {
             decoder: Decoder::new(&terms),
             encoder,
-            channels: Channels { terms, open, theirs: 0, numbering, parked: Vec::new(), ready },
+            channels: Channels { terms, open, theirs: Tally::default(), numbering, parked: Vec::new(), ready },
             due: VecDeque::new(),
             unfinished: VecDeque::new(),
             were_passed_over: false,

@@ -6,6 +6,7 @@ use std::sync::{Arc, OnceLock, Weak};
 
 use rustix::net::{AddressFamily, SocketFlags, SocketType, socketpair, sockopt};
 
+use super::carrier::{Inbound, Outbound};
 use super::exports::Exports;
 use super::holding::Holding;
 use super::imports::Imports;
@@ -45,6 +46,9 @@ pub(super) struct Connection {
     pub(super) holding: Option<Holding>,
     pub(super) export_shortage: Lock<Shortage>,
     pub(super) import_shortage: Lock<Shortage>,
+    /// What carries the streams that this side sends on the channel, and those that it receives.
+    outbound: Lock<Option<Outbound>>,
+    inbound: Lock<Option<Inbound>>,
     out: Weak<Ring>,
     /// Counts the channel against the peer's limit.
     _place: Option<Arc<()>>,
@@ -60,6 +64,19 @@ pub(super) enum Source {
     /// This side has made it, to be sent in this ring.
     Made(Weak<Ring>),
     Received,
+}
+
+/// Whether a new channel keeps its eventfds. They help only a thread that waits on it for itself.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(super) enum Bells {
+    Kept,
+    Closed,
+}
+
+impl Bells {
+    fn apply(self, parts: Parts) -> Parts {
+        if self == Self::Kept { parts } else { parts.without_bells() }
+    }
 }
 
 /// Maps a channel's memory and starts watching its socket.
@@ -91,6 +108,8 @@ pub(super) fn establish(
         holding: peer.allowance.get().map(|allowance| Holding::new(allowance.share(out.clone()))),
         export_shortage: Lock::default(),
         import_shortage: Lock::default(),
+        outbound: Lock::default(),
+        inbound: Lock::default(),
         out: Arc::downgrade(out),
         _place: matches!(source, Source::Received).then(|| peer.channels.clone()),
         on_fork: OnceLock::new(),
@@ -126,43 +145,87 @@ pub(super) fn dead_end(why: impl ToString) -> Result<LooseEnd, Error> {
 }
 
 impl Connection {
-    pub(super) fn make(&self, mut config: Config) -> Result<(LooseEnd, Far), Error> {
+    pub(super) fn make(&self, mut config: Config, bells: Bells) -> Result<(LooseEnd, Far), Error> {
         if let Some((capacity, max_in_flight)) = self.peer.largest {
             config = config.agree(capacity, max_in_flight)?;
         }
         let (near, far) =
             socketpair(AddressFamily::UNIX, SocketType::STREAM, SocketFlags::CLOEXEC, None).map_err(io::Error::from)?;
         let parts = Parts::new(shape_to_make(config.capacity, self.peer.max_area), self.peer.copies)?;
-        let near = establish(&self.peer, near, parts.try_clone()?, config, Source::Made(self.out.clone()))?;
+        let near =
+            establish(&self.peer, near, bells.apply(parts.try_clone()?), config, Source::Made(self.out.clone()))?;
         Ok((near, Far { socket: far, parts, config }))
     }
 
-    fn pass(&self, Far { socket, parts, config }: &Far) -> Result<Line, Error> {
+    fn pass(&self, Far { socket, parts, config }: &Far) -> Result<ChannelSize, Error> {
         self.socket.pass(&[vec![socket.as_fd()], parts.descriptors()].concat())?;
-        Ok(Line::Channel(ChannelSize {
+        Ok(ChannelSize {
             capacity: config.capacity as u32,
             max_in_flight: config.max_in_flight as u32,
             area_len: parts.shape.area_len,
-        }))
+        })
     }
 
     /// After an error nothing has been sent, and the end is as it was.
     pub(super) fn export_end(&self, end: LooseEnd) -> Result<Line, (LooseEnd, Error)> {
         if let Some(far) = end.endpoint().stands_for.get().and_then(|far| far.downcast_ref()) {
-            return self.pass(far).map_err(|error| (end, error));
+            return self.pass(far).map(Line::Channel).map_err(|error| (end, error));
         }
-        let made = self.make(end.endpoint().config).and_then(|(near, far)| Ok((self.pass(&far)?, near)));
-        match made {
-            Ok((line, near)) => {
+        if end.endpoint().is_stream() && self.peer.is_extended {
+            return self.export_stream(end);
+        }
+        match self.make_and_pass(end.endpoint().config, Bells::Kept) {
+            Ok((size, near)) => {
                 relay::start(end, near, self.peer.destination());
-                Ok(line)
+                Ok(Line::Channel(size))
             }
             Err(error) => Err((end, error)),
         }
     }
 
+    fn make_and_pass(&self, config: Config, bells: Bells) -> Result<(ChannelSize, LooseEnd), Error> {
+        let (near, far) = self.make(config, bells)?;
+        Ok((self.pass(&far)?, near))
+    }
+
+    /// It runs under the writer role, so nobody misses the carrier while that is out of its lock.
+    fn export_stream(&self, end: LooseEnd) -> Result<Line, (LooseEnd, Error)> {
+        let usable = self.outbound.lock().take();
+        let mut new_carrier = None;
+        let mut outbound = match usable.filter(Outbound::is_usable) {
+            Some(outbound) => outbound,
+            None => match self.make_and_pass(Config::new().wait(self.peer.options.config.wait), Bells::Closed) {
+                Ok((size, near)) => {
+                    new_carrier = Some(size);
+                    Outbound::start(near, self.peer.destination())
+                }
+                Err(error) => return Err((end, error)),
+            },
+        };
+        let number = outbound.add(end);
+        *self.outbound.lock() = Some(outbound);
+        Ok(Line::Stream { number, new_carrier })
+    }
+
+    /// Likewise under the reader role.
+    pub(super) fn import_stream(&self, number: u32, new_carrier: Option<ChannelSize>) -> Result<LooseEnd, Error> {
+        let mut inbound = self.inbound.lock().take();
+        if let Some(size) = new_carrier.filter(|_| self.peer.is_extended) {
+            inbound = Some(Inbound::start(self.import_end(size, Bells::Closed)?, self.peer.clone()));
+        }
+        let end = match &mut inbound {
+            Some(inbound) => inbound.add(number),
+            None => Err(Error::Protocol("a stream comes before its carrier")),
+        };
+        *self.inbound.lock() = inbound;
+        if self.socket.inbound().is_stopped() {
+            self.stop();
+        }
+        end
+    }
+
     /// A channel that this process cannot afford, or that is beyond the peer's limit, arrives as one that has ended.
-    pub(super) fn import_end(&self, size: ChannelSize) -> Result<LooseEnd, Error> {
+    pub(super) fn import_end(&self, size: ChannelSize, bells: Bells) -> Result<LooseEnd, Error> {
         let peer = &self.peer;
         let is_beyond_limit = peer.channels_left() == 0;
         if is_beyond_limit && !peer.is_extended {
@@ -182,7 +245,7 @@ impl Connection {
         sockopt::set_socket_passcred(&socket, false).map_err(io::Error::from)?;
         let parts =
             Parts::receive(Shape { capacity: config.capacity, area_len: size.area_len }, peer.copies, descriptors)?;
-        match establish(peer, socket, parts, config, Source::Received) {
+        match establish(peer, socket, bells.apply(parts), config, Source::Received) {
             Ok(end) if is_beyond_limit => {
                 let cause = Error::beyond_channel_limit(peer.options.max_channels);
                 end.endpoint().close_with(cause.clone());
@@ -206,6 +269,7 @@ impl Connection {
     pub(super) fn stop(&self) {
         self.socket.stop_importing();
         self.exports.stop();
+        let _inbound = self.inbound.lock().take();
     }
 }
 

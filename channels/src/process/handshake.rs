@@ -169,6 +169,7 @@ impl Options {
             max_held: offer.max_held,
             allowance: OnceLock::new(),
             channels: Arc::default(),
+            streams: Arc::default(),
             queued: Arc::default(),
         });
         let end = establish(&peer, socket, parts, config, Source::Handshake { is_maker })?;

@@ -24,6 +24,7 @@
 //! # Ok::<(), udi_channels::Error>(())
 //! ```
 
+mod carrier;
 mod child;
 mod connection;
 #[allow(unsafe_code)]

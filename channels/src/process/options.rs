@@ -23,6 +23,7 @@ pub struct Options {
     distrust: Option<Rule>,
     pub(super) handshake_timeout: Duration,
     pub(super) max_channels: usize,
+    pub(super) max_streams: usize,
     pub(super) max_descriptors: usize,
     pub(super) max_buffer: usize,
     pub(super) max_buffered: usize,
@@ -37,6 +38,7 @@ impl Options {
             distrust: None,
             handshake_timeout: Duration::from_secs(10),
             max_channels: 64,
+            max_streams: 16_384,
             max_descriptors: 512,
             max_buffer: 64 << 20,
             max_buffered: 256 << 20,
@@ -72,6 +74,12 @@ impl Options {
     /// a second for a place, and then ends with the cause.
     pub fn max_channels(self, max_channels: usize) -> Self {
         Self { max_channels, ..self }
+    }
+
+    /// How many [streams](crate::Streaming) an untrusted peer may have sent that are still open: 16,384.
+    /// One more fails with the cause.
+    pub fn max_streams(self, max_streams: usize) -> Self {
+        Self { max_streams, ..self }
     }
 
     /// How many descriptors from an untrusted peer may wait for their calls to be read: 512. More

@@ -55,6 +55,10 @@ impl Parts {
         Ok(Self { memory: self.memory.try_clone()?, shape: self.shape, bells })
     }
 
+    pub(super) fn without_bells(self) -> Self {
+        Self { bells: None, ..self }
+    }
+
     /// The bells only save time, so a process that is short of descriptors does without, if its peer can tell.
     pub(super) fn into_bells(self, is_maker: bool, peer: &Peer) -> Option<Bells> {
         let [first, second] = self.bells?;

@@ -43,6 +43,8 @@ pub(super) struct Peer {
     pub(super) allowance: OnceLock<Arc<Allowance>>,
     /// Each channel that the peer has made holds a clone.
     pub(super) channels: Arc<()>,
+    /// And each stream that it has sent.
+    pub(super) streams: Arc<()>,
     /// The descriptors, on all its sockets, that wait for their call.
     pub(super) queued: Arc<Hint>,
 }
@@ -61,6 +63,10 @@ impl Peer {
 
     pub(super) fn destination(&self) -> Destination {
         Destination { max_buffer: self.max_buffer, is_link: false, is_extended: self.is_extended }
+    }
+
+    pub(super) fn may_send_stream(&self) -> bool {
+        self.is_trusted || Arc::strong_count(&self.streams) <= self.options.max_streams
     }
 
     /// How many more channels it may open.

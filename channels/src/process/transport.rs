@@ -10,16 +10,16 @@ use std::time::{Duration, Instant};
 
 use udi_core::frame::Kind;
 
-use super::connection::{Connection, dead_end};
+use super::connection::{Bells, Connection, dead_end};
 use super::imports::Imports;
-use super::line::Line;
+use super::line::{Line, wall_clock};
 use super::parts::Parts;
 use crate::buf::Buf;
 use crate::config::Config;
-use crate::endpoint::{Export, Handle, Handles, Import, Imported, LooseEnd, Transport, Unexported};
+use crate::endpoint::{CallContext, Export, Handle, Handles, Import, Imported, LooseEnd, Transport, Unexported};
 use crate::error::Error;
 use crate::protocol::{PATIENCE, retry_after};
-use crate::ring::LINE;
+use crate::ring::{Doorbell, LINE};
 use crate::sys::limits::{self, is_shortage};
 use crate::sys::memfd::check_len;
 
@@ -70,7 +70,7 @@ impl Needs {
                     needs.descriptors += 1 + loan.pipes;
                     needs.has_new_pool = true;
                 }
-                Line::Channel(_) => {
+                Line::Channel(_) | Line::Stream { new_carrier: Some(_), .. } => {
                     needs.descriptors += 1 + Parts::count(copies);
                     needs.channels += 1;
                 }
@@ -90,6 +90,7 @@ impl Connection {
                 exported.map_err(|(buf, error)| (Handle::Buf(buf), error))
             }
             Handle::End(end) => self.export_end(end).map_err(|(end, error)| (Handle::End(end), error)),
+            Handle::Context(context) => Ok(Line::Context { bytes: context.to_bytes(), written: wall_clock() }),
             Handle::Descriptor(fd) => match self.socket.pass(&[fd.as_fd()]) {
                 Ok(()) => Ok(Line::Descriptor),
                 Err(error) => Err((Handle::Descriptor(fd), error)),
@@ -154,7 +155,15 @@ impl Connection {
     fn import_one(&self, line: Line, has_memory: bool) -> Result<Option<Handle>, Error> {
         let buf = match line {
             Line::Descriptor => return Ok(self.socket.claim_one()?.map(Handle::Descriptor)),
-            Line::Channel(size) => return Ok(Some(Handle::End(self.import_end(size)?))),
+            Line::Channel(size) => return Ok(Some(Handle::End(self.import_end(size, Bells::Kept)?))),
+            Line::Stream { number, new_carrier } => {
+                return Ok(Some(Handle::End(self.import_stream(number, new_carrier)?)));
+            }
+            Line::Context { bytes, written } => {
+                // Both times were rounded down.
+                let waited = Duration::from_micros(wall_clock().saturating_sub(written).saturating_sub(1));
+                return Ok(Some(Handle::Context(CallContext::from_bytes(&bytes, waited))));
+            }
             Line::MissingChannel => return Ok(Some(Handle::End(dead_end("it could not send this channel")?))),
             Line::Sealed { len } => {
                 let file = self.socket.claim_one()?.filter(|_| has_memory);
@@ -193,7 +202,13 @@ impl Transport for Connection {
     fn export(&self, handle: Handle, export: &Export<'_>, line: &mut [u8; LINE]) -> Result<(), Unexported> {
         match self.try_export(handle, export) {
             Ok(described) => {
-                if matches!(described, Line::Sealed { .. } | Line::Descriptor | Line::Channel(_)) {
+                if matches!(
+                    described,
+                    Line::Sealed { .. }
+                        | Line::Descriptor
+                        | Line::Channel(_)
+                        | Line::Stream { new_carrier: Some(_), .. }
+                ) {
                     self.export_shortage.lock().end();
                 }
                 if let Some(holding) = self.holding.as_ref().filter(|_| export.kind != Kind::Reply) {
@@ -247,7 +262,7 @@ impl Transport for Connection {
     }
 
     fn pair(&self, config: Config) -> Result<(LooseEnd, LooseEnd), Error> {
-        let (near, far) = self.make(config)?;
+        let (near, far) = self.make(config, Bells::Kept)?;
         let (stand_in, _) = LooseEnd::pair(Config::new().capacity(256))?;
         let _ = stand_in.endpoint().stands_for.set(Box::new(far));
         Ok((near, stand_in))
@@ -255,6 +270,10 @@ impl Transport for Connection {
 
     fn watch(&self, waker: &Waker) -> bool {
         self.bell.as_ref().is_some_and(|bell| bell.watch(waker))
+    }
+
+    fn announce_close(&self) {
+        self.socket.ring();
     }
 
     fn hang_up(&self) {

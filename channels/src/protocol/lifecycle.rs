@@ -5,6 +5,8 @@ use crate::error::Error;
 /// The detail of a `Close` frame. The ring's `abandoned` word is one more.
 const ORDERLY: u8 = 0;
 const FAILED: u8 = 1;
+/// What starts the text of an orderly `Close` whose sender has started on no request that it has not answered.
+const UNAVAILABLE: &str = "unavailable: ";
 /// The most bytes of text in a `Close` frame.
 const MAX_CAUSE: usize = 512;
 
@@ -130,17 +132,19 @@ impl Lifecycle {
 pub(crate) fn close_reason(cause: &Error, room: usize) -> (u8, String) {
     let mut text = match cause {
         Error::Closed => return (ORDERLY, String::new()),
+        Error::Unavailable(text) => format!("{UNAVAILABLE}{text}"),
         Error::Terminated(text) => text.to_string(),
         _ => format!("it closed the channel: {cause}"),
     };
     text.truncate(text.floor_char_boundary(MAX_CAUSE.min(room)));
-    (FAILED, text)
+    (if let Error::Unavailable(_) = cause { ORDERLY } else { FAILED }, text)
 }
 
 /// What a `Close` frame says.
 pub(crate) fn cause_of_close(detail: u8, text: &[u8]) -> Error {
     if detail == ORDERLY {
-        return Error::Closed;
+        let why = text.strip_prefix(UNAVAILABLE.as_bytes());
+        return why.map_or(Error::Closed, |why| Error::Unavailable(one_line(why).into()));
     }
     Error::terminated(one_line(text))
 }

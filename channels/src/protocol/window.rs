@@ -10,6 +10,8 @@ use crate::error::Error;
 
 /// The credit that a channel starts with, in bytes.
 const SMALLEST: usize = 1 << 20;
+/// And a stream, of which there may be thousands that nobody reads.
+const SMALLEST_FOR_STREAM: usize = 64 << 10;
 const LARGEST: usize = 1 << 30;
 /// The speed for which a window is sized.
 const BYTES_PER_MICROSECOND: u128 = 1000;
@@ -35,8 +37,16 @@ struct Probe {
 
 impl Window {
     pub(crate) fn new(largest: usize) -> Self {
-        let largest = largest.clamp(SMALLEST, LARGEST);
-        Self { size: SMALLEST, largest, allowance: 0, owed: SMALLEST, probe: None, has_granted: false }
+        Self::starting_at(SMALLEST, largest)
+    }
+
+    pub(crate) fn for_stream(largest: usize) -> Self {
+        Self::starting_at(SMALLEST_FOR_STREAM, largest)
+    }
+
+    fn starting_at(size: usize, largest: usize) -> Self {
+        let largest = largest.clamp(size, LARGEST);
+        Self { size, largest, allowance: 0, owed: size, probe: None, has_granted: false }
     }
 
     /// Counts a record of new work that has arrived.
@@ -72,7 +82,7 @@ impl Window {
 
     /// Whether enough is owed to be worth a frame.
     pub(crate) fn is_due(&self) -> bool {
-        self.owed >= SMALLEST / 2
+        self.owed >= self.size.min(SMALLEST) / 2
     }
 
     /// Gives all that is owed.

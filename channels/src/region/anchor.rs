@@ -7,21 +7,18 @@ use std::task::Waker;
 use udi_core::frame::Kind;
 
 use super::context::{Context, Event};
-use super::handlers::{Fault, Serves, dispatch, is_async};
+use super::handlers::{Fault, Serves, dispatch, dispatch_any, is_async, tell};
 use super::local::Local;
 use super::tasks::{Origin, Tasks};
 use crate::endpoint::{Endpoint, Reading, RequestId, Step};
 use crate::error::Error;
-use crate::runtime::spin::Spinner;
+use crate::runtime::spin::{PAUSES_IN_A_STREAM, Spinner};
 use crate::runtime::standing_in;
 use crate::runtime::turn::{Solitude, TurnClock};
 use crate::typed::{End, OpsVector};
 
 /// How many calls an end may have handled in one round, if anything else waits.
 const BATCH: usize = 64;
-/// In a stream, the next look waits about a microsecond. Looking sooner would take each line from the
-/// sender while it is still writing it.
-const PAUSES_IN_A_STREAM: u32 = 48;
 
 /// After this many calls, a batch finds out whether it can do without the clock. Reading that after
 /// each handler would halve the speed of a stream.
@@ -144,15 +141,21 @@ impl<V: OpsVector, C, M> Anchor<V, C, M> {
 ///
 /// The limit is twice the requests in flight, so that requests alone never reach it. It is lifted
 /// once the channel has ended: few calls can be left then, and the close must get through.
+/// Handlers that run in order do so to the last.
 pub(super) fn is_paused(endpoint: &Endpoint, running: usize) -> bool {
-    running >= 2 * endpoint.config.max_in_flight && !endpoint.has_ended()
+    running > 0 && (endpoint.is_in_order() || running >= 2 * endpoint.config.max_in_flight && !endpoint.has_ended())
 }
 
 /// Whether a batch would find something to do.
 #[inline]
 pub(super) fn has_work(reading: &Reading<'_>, running: usize) -> bool {
     let endpoint = reading.endpoint();
-    reading.has_news() || endpoint.has_failures() || reading.has_stored() && !is_paused(endpoint, running)
+    if reading.has_stored() {
+        // The end of the channel has to wait behind the calls that are stored.
+        let has_news = reading.has_news() && (!endpoint.has_ended() || reading.is_over());
+        return has_news || endpoint.has_failures() || !is_paused(endpoint, running);
+    }
+    reading.has_news() || endpoint.has_failures()
 }
 
 /// Has the region woken at the end's next frame, and says whether there is none yet.
@@ -184,6 +187,9 @@ impl<D: Send + 'static, V: Serves<D, C, M>, C: Send + 'static, M: 'static> Ancho
             call_handlers::<D, V, C, M>(&mut reading, &mut cx, &mut batch, &mut done, &mut run)
         };
         run.end(&mut reading);
+        if matches!(stop, Stop::Empty) && endpoint.is_draining() && !reading.has_stored() {
+            endpoint.stop_admitting();
+        }
         match stop {
             Stop::Empty if batch.arms && arm(&mut reading, batch.waker, batch.end_waker, *batch.running) => {
                 Progress::Armed
@@ -202,7 +208,7 @@ impl<D: Send + 'static, V: Serves<D, C, M>, C: Send + 'static, M: 'static> Ancho
     }
 
     fn event(&mut self, driver: &mut D, region: &Local<D>, event: Event) {
-        V::channel_event(driver, &mut self.context(region), event);
+        tell::<D, V, C, M>(driver, &mut self.context(region), event);
     }
 }
 
@@ -253,7 +259,7 @@ fn start_handlers<D: Send + 'static, V: Serves<D, C, M>, C: 'static, M: 'static>
         let Some(mut guard) = batch.region.driver_for_turn() else { return Stop::DriverBusy };
         let Some(driver) = guard.as_mut() else { return Stop::Empty };
         let is_paused = is_paused(reading.endpoint(), *batch.running); // weaken: quota
-        let handling = if is_paused {
+        let handling = if is_paused && !reading.is_over() {
             pass_over_calls::<D, V, C, M>(reading, driver, cx)
         } else {
             handle::<D, V, C, M>(reading, driver, cx)
@@ -294,7 +300,7 @@ fn handle_with_handles<D: Send + 'static, V: Serves<D, C, M>, C: 'static, M: 'st
     driver: &mut D,
     cx: &mut Context<'_, D, V, C>,
 ) -> Result<Handling, Stop> {
-    match reading.call_fast::<true, _>(|frame| dispatch::<D, V, C, M>(driver, cx, frame)) {
+    match reading.call_fast::<true, _>(|frame| dispatch_any::<D, V, C, M>(driver, cx, frame)) {
         Some(handled) => after_fast(reading, handled),
         None => handle_slow::<D, V, C, M>(reading, driver, cx),
     }
@@ -326,7 +332,7 @@ fn handle_slow<D: Send + 'static, V: Serves<D, C, M>, C: 'static, M: 'static>(
         if frame.header.kind == Kind::Abort {
             return Ok(abort::<D, V, C, M>(driver, cx, frame.header.tag));
         }
-        dispatch::<D, V, C, M>(driver, cx, frame).map(|()| Handling::Done)
+        dispatch_any::<D, V, C, M>(driver, cx, frame).map(|()| Handling::Done)
     });
     reading.notify_room();
     reading.wake_served();
@@ -366,7 +372,7 @@ fn report_failure<D: Send + 'static, V: Serves<D, C, M>, C: 'static, M: 'static>
 ) -> bool {
     let endpoint = cx.channel().endpoint();
     let Some(error) = endpoint.has_failures().then(|| endpoint.take_failure()).flatten() else { return false };
-    V::channel_event(driver, cx, Event::Failed(error));
+    tell::<D, V, C, M>(driver, cx, Event::Failed(error));
     true
 }
 
@@ -376,6 +382,6 @@ fn abort<D: Send + 'static, V: Serves<D, C, M>, C: 'static, M: 'static>(
     tag: u32,
 ) -> Handling {
     let request = RequestId { channel: cx.channel().id(), tag };
-    V::channel_event(driver, cx, Event::Aborted(request));
+    tell::<D, V, C, M>(driver, cx, Event::Aborted(request));
     Handling::Aborted(request)
 }

@@ -27,6 +27,8 @@ pub enum Event {
     /// One call has failed here, and the channel lives: an answer could not be sent, as when it is
     /// [too large](Error::TooLarge), or a call was [unreadable](Error::Unreadable). Its caller is told too, if it waits.
     Failed(Error),
+    /// The region has begun to [drain](Local::drain). End any stream that would otherwise go on for ever.
+    Draining,
 }
 
 /// A plain handler's view of its channel. It dereferences to its region's [`Local`].
@@ -38,6 +40,8 @@ pub struct Context<'a, D, V: OpsVector, C = ()> {
     answer_to: ManuallyDrop<Destination>,
     /// The async handler that the last call has made. The mutex is never locked; it keeps this type `Sync`.
     started: ManuallyDrop<Mutex<Option<Task>>>,
+    /// Set once a request has been answered, or has a responder. A region that survives panics resets and reads it.
+    pub(super) has_answered: bool,
 }
 
 /// Where a handler's return value goes.
@@ -56,6 +60,7 @@ impl<'a, D, V: OpsVector, C> Context<'a, D, V, C> {
             region,
             answer_to: ManuallyDrop::new(Destination::Channel),
             started: ManuallyDrop::new(Mutex::new(None)),
+            has_answered: false,
         }
     }
 
@@ -106,6 +111,7 @@ impl<'a, D: Send + 'static, V: OpsVector, C> Context<'a, D, V, C> {
     #[inline]
     pub fn __answer(&mut self, tag: u32) -> AnswerTo<'_> {
         let endpoint = self.channel().endpoint();
+        self.has_answered = true;
         let kept = if let Destination::Caller(kept) = &mut *self.answer_to { Some(kept) } else { None };
         AnswerTo { endpoint, tag, kept }
     }

@@ -122,7 +122,7 @@ impl<D> DriverCell<D> {
         self.slot.take_request();
         let mut wakers = Wakers::default();
         wakers.extend(self.sleepers.lock().drain(..));
-        self.ready.push(Key::Driver);
+        self.ready.push(Key::Other);
     }
 }
 

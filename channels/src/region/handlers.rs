@@ -1,13 +1,16 @@
 //! The table that joins a vector's ops to a driver's handlers. `#[metalanguage]` fills it in.
 
 use std::any::TypeId;
+use std::marker::PhantomData;
 
 use udi_core::Abi;
-use udi_core::frame::{FrameError, Header, Keep};
+use udi_core::frame::{FrameError, Header, Keep, Kind};
 use udi_core::template::Stub;
 
 use super::context::{Context, Event};
 use super::direct;
+use super::supervise::{Dispatcher, contain, supervise};
+use super::tasks::Task;
 use crate::buf::Debit;
 use crate::endpoint::{DirectRow, Endpoint, Frame, Handles, contents};
 use crate::typed::{Delivery, DirectEntry, OpsVector, Received, backend_stub, misfit};
@@ -77,7 +80,12 @@ fn backend<O: Handled<D, C, M>, D: Send + 'static, C, M>(
 ) -> Result<(), Fault> {
     let channel = if O::ANSWERS_AT_ONCE { None } else { Some(cx.channel()) };
     match backend_stub::<O>(bytes, handles, keep, channel) {
-        Ok(call) => O::handle(driver, cx, call, Header::tag_of(bytes)),
+        Ok(call) => {
+            if const { !O::ANSWERS_AT_ONCE && matches!(O::HEADER.kind, Kind::Request) } {
+                cx.has_answered = true;
+            }
+            O::handle(driver, cx, call, Header::tag_of(bytes));
+        }
         Err(error) => return Err(fault(error)),
     }
     Ok(())
@@ -112,6 +120,51 @@ pub(super) fn dispatch<D: Send + 'static, V: Serves<D, C, M>, C: 'static, M: 'st
         handler.debit = Some(debit);
     }
     handled.or_else(|fault| unreadable(endpoint, frame.bytes, fault, &keep))
+}
+
+/// As [`dispatch`], for a call that did not take the first of the fast paths.
+#[cfg_attr(not(debug_assertions), inline(always))]
+pub(super) fn dispatch_any<D: Send + 'static, V: Serves<D, C, M>, C: 'static, M: 'static>(
+    driver: &mut D,
+    cx: &mut Context<'_, D, V, C>,
+    frame: Frame<'_>,
+) -> Result<(), Fault> {
+    let endpoint = cx.channel().endpoint();
+    if !endpoint.is_supervised() && !frame.has_extras() {
+        return dispatch::<D, V, C, M>(driver, cx, frame);
+    }
+    cx.has_answered = false;
+    supervise(endpoint, frame, &mut Typed { driver, cx, mode: PhantomData::<M> })
+}
+
+struct Typed<'r, 'a, D, V: OpsVector, C, M> {
+    driver: &'r mut D,
+    cx: &'r mut Context<'a, D, V, C>,
+    mode: PhantomData<M>,
+}
+
+impl<D: Send + 'static, V: Serves<D, C, M>, C: 'static, M: 'static> Dispatcher for Typed<'_, '_, D, V, C, M> {
+    fn dispatch(&mut self, frame: Frame<'_>) -> Result<(), Fault> {
+        dispatch::<D, V, C, M>(self.driver, self.cx, frame)
+    }
+
+    fn has_answered(&self) -> bool {
+        self.cx.has_answered
+    }
+
+    fn started(&mut self) -> &mut Option<Task> {
+        self.cx.started()
+    }
+}
+
+/// Tells the handlers of an event.
+pub(super) fn tell<D: Send + 'static, V: Serves<D, C, M>, C: 'static, M: 'static>(
+    driver: &mut D,
+    cx: &mut Context<'_, D, V, C>,
+    event: Event,
+) {
+    let survives = cx.channel().endpoint().survives_panics();
+    contain(survives, &mut || V::channel_event(driver, cx, event.clone()));
 }
 
 /// These two read the header again, so that the dispatch loop need not keep it.

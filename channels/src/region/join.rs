@@ -10,8 +10,9 @@ use std::time::Duration;
 use super::{Local, Region};
 use crate::error::Error;
 use crate::runtime;
-use crate::sys::affinity::{Affinity, pin};
+use crate::sys::affinity::pin;
 use crate::sys::fork::{Origin, OwnThread};
+use crate::sys::surroundings::Surroundings;
 use crate::sys::{Mutex, thread, wake};
 
 /// The outcome of a spawned [`Region`]: its driver, or why it died. Await it, or use one of its
@@ -69,14 +70,14 @@ pub(super) fn on_thread<D: Send + 'static>(mut region: Region<D>) -> Join<D> {
     let builder = thread::Builder::new().name(name);
     // Loom's default stack is too small for a region.
     let builder = if cfg!(loom) { builder.stack_size(1 << 15) } else { builder };
-    let affinity = Affinity::unpinned();
-    let started = builder.spawn(move || {
-        affinity.apply();
+    let surroundings = Surroundings::here();
+    let run = move || {
         if let Some(Err(error)) = core.map(pin) {
             local.kill(Error::terminated(format_args!("its thread could not be pinned: {error}")));
         }
         runtime::block_on(task);
-    });
+    };
+    let started = builder.spawn(move || surroundings.run(run));
     match started {
         Ok(thread) => join.thread = Some(OwnThread::new(thread)),
         Err(error) => join.outcome.lock().result = Some(Err(error.into())),

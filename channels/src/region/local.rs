@@ -9,6 +9,7 @@ use std::time::Duration;
 
 use super::anchor::{Anchor, Anchored};
 use super::direct::EndHost;
+use super::drain::Streams;
 use super::driver::{DriverCell, DriverGuard};
 use super::handlers::Serves;
 use super::homes::Homes;
@@ -26,6 +27,7 @@ use crate::typed::End;
 pub(super) enum Command<D> {
     Anchor(Box<dyn Anchored<D>>, Arc<EndHost<D>>),
     Spawn(Task),
+    Drain,
     /// With [`Error::Closed`], in good order.
     Stop(Error),
 }
@@ -37,6 +39,7 @@ pub(super) struct Shared<D> {
     ready: Arc<ReadyQueue<Key>>,
     /// `None` once the region has ended.
     commands: Lock<Option<Vec<Command<D>>>>,
+    pub(super) streams: Streams,
     /// Not held while tasks run.
     pub(super) driver: OwnLine<DriverCell<D>>,
     /// Held for a whole turn, or a direct call.
@@ -70,6 +73,7 @@ impl<D: Send + 'static> Local<D> {
         Self(Arc::new(Shared {
             homes: Homes::default(),
             commands: Lock::new(Some(Vec::new())),
+            streams: Streams::default(),
             driver: OwnLine(DriverCell::new(ready.clone())),
             core: Role::new(Core::new()),
             ready,
@@ -163,9 +167,29 @@ impl<D: Send + 'static> Local<D> {
         });
     }
 
-    /// Ends the region in good order: its channels close, and its tasks are dropped.
+    /// Ends the region now, in good order: its channels close, and its tasks are dropped. Requests in
+    /// flight get no answer; for that, [`drain`](Self::drain) it.
     pub fn stop(&self) {
         self.command(Command::Stop(Error::Closed));
+    }
+
+    /// Has the region finish what is in flight and then end, or else [`stop`](Self::stop) after `limit`.
+    /// Await the region or its [`Join`](crate::Join) for that.
+    ///
+    /// In flight are the calls that have arrived, async handlers, replies that the driver keeps, and streams
+    /// in its calls and answers. Other tasks are dropped at the end. Each end's handlers hear
+    /// [`Event::Draining`](crate::Event::Draining). Later requests fail with [`Error::Unavailable`], and
+    /// one-way calls are handled until the channels close.
+    pub fn drain(&self, limit: Duration) {
+        self.command(Command::Drain);
+        if limit != Duration::MAX {
+            let this = self.clone();
+            let timer = runtime::sleep(limit);
+            self.spawn(async move {
+                timer.await;
+                this.stop();
+            });
+        }
     }
 
     /// Ends the region as a panic would, for a driver that tells its agent of a failure.

@@ -2,8 +2,11 @@
 
 mod anchor;
 mod caution;
+#[allow(unsafe_code)]
+mod confined;
 mod context;
 mod direct;
+mod drain;
 mod driver;
 mod handlers;
 mod homes;
@@ -11,6 +14,7 @@ pub(crate) mod idle;
 mod join;
 mod local;
 mod schedule;
+mod supervise;
 mod tasks;
 mod workers;
 
@@ -18,6 +22,7 @@ use std::fmt;
 use std::pin::Pin;
 use std::task::Poll;
 
+pub use confined::Confined;
 pub use context::{AsyncContext, Context, Event};
 pub use handlers::{Async, Entry, Handled, Plain, Serves};
 pub use join::Join;
@@ -122,6 +127,22 @@ impl<D: Send + 'static> Region<D> {
         self
     }
 
+    /// Runs each channel's async handlers one at a time, in the order of their calls. Those of different
+    /// channels still interleave. By default a handler starts as soon as the one before it awaits.
+    ///
+    /// A handler must then not wait for a later call on its own channel.
+    pub fn in_order(self) -> Self {
+        self.local.configure(|settings| settings.manner.is_in_order = true);
+        self
+    }
+
+    /// Makes a panic cost only its own call or task: a request fails with [`Error::Terminated`], and its
+    /// channel and the region live on. The driver stays as the panic left it. No call goes direct.
+    pub fn survive_panics(self) -> Self {
+        self.local.configure(|settings| settings.manner.survives_panics = true);
+        self
+    }
+
     /// Names the thread that [`spawn`](Self::spawn) starts.
     pub fn name(mut self, name: &str) -> Self {
         self.name = Some(name.replace('\0', " "));
@@ -141,6 +162,9 @@ impl<D: Send + 'static> Region<D> {
     }
 
     /// Runs the region on a new thread. If none can be started, it ends at once with the cause.
+    ///
+    /// tokio's timers and sockets panic outside a runtime's context. With the feature `tokio`, the
+    /// thread is in that of the runtime in which this is called.
     pub fn spawn(self) -> Join<D> {
         join::on_thread(self)
     }

@@ -22,7 +22,7 @@ use super::homes::Homes;
 use super::local::{Command, Local};
 use super::tasks::{Finished, Origin, Tasks};
 use crate::config::Wait;
-use crate::endpoint::{ChannelId, Direct, Inside, Nesting};
+use crate::endpoint::{ChannelId, Direct, Inside, Manner, Nesting, Reading};
 use crate::error::Error;
 use crate::runtime::spin::{Spin, Spinner, Verdict, Waiter};
 use crate::runtime::turn::TurnClock;
@@ -38,8 +38,8 @@ pub(crate) enum Key {
     End(usize),
     Task(usize),
     Commands,
-    /// Somebody outside has let go of the driver.
-    Driver,
+    /// Somebody outside has let go of the driver, or the region's last stream has ended.
+    Other,
 }
 
 /// One step of a round.
@@ -53,6 +53,8 @@ enum Job {
 enum Phase {
     /// Its handler has yet to hear [`Event::Bound`].
     New,
+    /// Or [`Event::Draining`].
+    Warned,
     Hot,
     Armed,
     /// Its closed event waits a round, so that tasks first get their requests back.
@@ -90,6 +92,7 @@ pub(super) struct Settings {
     pub(super) spinner: Spinner,
     pub(super) takes_direct: bool,
     pub(super) is_kept: bool,
+    pub(super) manner: Manner,
     /// How many threads its pool has, if it is on one.
     pub(super) workers: Option<usize>,
 }
@@ -111,6 +114,7 @@ pub(super) struct Core<D> {
     has_worked: bool,
     /// Why it has been told to end.
     pub(super) stop: Option<Error>,
+    is_draining: bool,
     spin: Spin,
     clock: TurnClock,
     keys: Vec<Key>,
@@ -132,13 +136,20 @@ impl<D: Send + 'static> Core<D> {
             pace: Pace::default(),
             placement: Placement::Free,
             ends: Slab::new(),
-            settings: Settings { spinner, takes_direct: true, is_kept: false, workers: None },
+            settings: Settings {
+                spinner,
+                takes_direct: true,
+                is_kept: false,
+                manner: Manner::default(),
+                workers: None,
+            },
             tasks: Tasks::default(),
             round: VecDeque::new(),
             woken: Vec::new(),
             hot: Vec::new(),
             has_worked: false,
             stop: None,
+            is_draining: false,
             spin: Spin::Unstarted,
             clock: TurnClock::start(),
             keys: Vec::new(),
@@ -194,6 +205,7 @@ impl<D: Send + 'static> Core<D> {
             let verdict = match self.run_round(region, waker) {
                 Break::OutOfTime => Verdict::Yield,
                 Break::DriverBusy => Verdict::Sleep,
+                Break::Finished if self.is_draining && self.finish_draining(region) => return Poll::Ready(()),
                 Break::Finished => self.after_round(region, waker),
             };
             match verdict {
@@ -208,6 +220,27 @@ impl<D: Send + 'static> Core<D> {
         }
         self.clock.wake_for_next(waker);
         Poll::Pending
+    }
+
+    /// Closes every channel if nothing is in flight, and says whether it has. They all stay open until
+    /// then, since the handlers of one may need another.
+    #[cold]
+    fn finish_draining(&mut self, region: &Local<D>) -> bool {
+        let is_settled = |(_, served): (usize, &Served<D>)| {
+            let endpoint = served.end.endpoint();
+            let has_no_calls = |reading: Reading<'_>| !anchor::has_work(&reading, 0);
+            matches!(served.phase, Phase::Hot | Phase::Armed)
+                && !endpoint.owes_answers()
+                && endpoint.read().is_some_and(has_no_calls)
+        };
+        // An answer is owed until it has been sent, so any stream in it has its token by then.
+        if self.tasks.has_handlers() || !self.ends.iter().all(is_settled) || !region.0.streams.have_ended() {
+            return false;
+        }
+        for (_, served) in &self.ends {
+            served.end.endpoint().close_as_unavailable("it has shut down");
+        }
+        true
     }
 
     /// Decides whether to go on, yield or sleep. Before a sleep, every end is armed.
@@ -269,7 +302,7 @@ impl<D: Send + 'static> Core<D> {
                 }
                 Key::End(key) => self.warm(key),
                 Key::Commands => self.obey(region),
-                Key::Driver => {}
+                Key::Other => {}
             }
         }
         self.keys = keys;
@@ -277,9 +310,11 @@ impl<D: Send + 'static> Core<D> {
 
     fn obey(&mut self, region: &Local<D>) {
         region.collect(&mut self.commands);
+        self.tasks.survive_panics = self.settings.manner.survives_panics;
         for command in self.commands.drain(..) {
             match command {
                 Command::Anchor(end, host) => {
+                    end.endpoint().set_manner(self.settings.manner);
                     let place = self.ends.vacant_entry();
                     host.set_key(place.key());
                     host.is_queued.reset();
@@ -287,6 +322,17 @@ impl<D: Send + 'static> Core<D> {
                     place.insert(Served::new(end, host));
                 }
                 Command::Spawn(task) => self.woken.push(self.tasks.insert(task, None, region.ready())),
+                Command::Drain if std::mem::replace(&mut self.is_draining, true) => {}
+                Command::Drain => {
+                    for (key, served) in &mut self.ends {
+                        if let Phase::Armed = served.phase {
+                            self.hot.push(key);
+                        }
+                        if let Phase::Hot | Phase::Armed = served.phase {
+                            served.phase = Phase::Warned;
+                        }
+                    }
+                }
                 Command::Stop(cause) => _ = self.stop.get_or_insert(cause),
             }
         }
@@ -415,10 +461,17 @@ impl<D: Send + 'static> Core<D> {
                 self.tasks.cancel_all(ChannelId(served.end.endpoint().id));
             }
             self.ends.remove(key);
+        } else if let Phase::Warned = served.phase {
+            served.end.endpoint().start_draining();
+            if !served.end.endpoint().is_closed() {
+                served.end.event(driver, region, Event::Draining);
+            }
+            served.phase = Phase::Hot;
+            self.hot.push(key);
         } else {
             served.end.event(driver, region, Event::Bound);
             served.announce(&region.0.homes, &self.settings);
-            served.phase = Phase::Hot;
+            served.phase = if self.is_draining { Phase::Warned } else { Phase::Hot };
             self.hot.push(key);
         }
         // Whoever polls a new region by hand expects it to get as far as a call, however cold the caches are.

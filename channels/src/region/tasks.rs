@@ -6,6 +6,7 @@ use std::sync::Arc;
 use std::task::{Context, Waker};
 
 use super::schedule::Key;
+use super::supervise::contain;
 use crate::buf::Debit;
 use crate::endpoint::{ChannelId, Direct, Inside, Nesting, RequestId};
 use crate::runtime::ready::{PartWaker, ReadyQueue};
@@ -50,11 +51,19 @@ pub(super) struct Tasks {
     abortable: HashMap<RequestId, usize>,
     /// Whether a task has woken itself, and so wants the executor to have a turn.
     has_yielded: bool,
+    /// How many of them are async handlers.
+    handlers: usize,
+    /// Whether a panic ends only its task.
+    pub(super) survive_panics: bool,
 }
 
 impl Tasks {
     pub(super) fn is_empty(&self) -> bool {
         self.vacant.len() == self.slots.len()
+    }
+
+    pub(super) fn has_handlers(&self) -> bool {
+        self.handlers > 0
     }
 
     pub(super) fn has_yielded(&self) -> bool {
@@ -75,6 +84,7 @@ impl Tasks {
         if let Some(request) = task.abortable {
             self.abortable.insert(request, key);
         }
+        self.handlers += usize::from(origin.is_some());
         self.slots[key].task = Some(task);
         self.slots[key].origin = origin;
         key
@@ -102,9 +112,12 @@ impl Tasks {
     /// Polls the task `key`, if there is one. `region_waker` is the one that the region is polled with.
     pub(super) fn poll(&mut self, key: usize, region_waker: &Waker) -> Option<Finished> {
         let Slot { task, part, waker, .. } = self.slots.get_mut(key)?;
-        let future = task.as_mut()?.future.as_mut();
+        let future = &mut task.as_mut()?.future;
         let _nesting = Nesting::enter(Inside::Task, Direct::Any);
-        if standing_in(region_waker, waker, || future.poll(&mut Context::from_waker(waker))).is_ready() {
+        let mut is_over = true;
+        let mut poll = || future.as_mut().poll(&mut Context::from_waker(waker)).is_ready();
+        contain(self.survive_panics, &mut || is_over = standing_in(region_waker, waker, &mut poll));
+        if is_over {
             return Some(self.remove(key));
         }
         self.has_yielded |= part.is_queued.is_set();
@@ -125,8 +138,9 @@ impl Tasks {
     }
 
     fn remove(&mut self, key: usize) -> Finished {
-        let task = self.slots[key].task.take();
+        let mut task = self.slots[key].task.take();
         let origin = self.slots[key].origin;
+        self.handlers -= usize::from(origin.is_some());
         self.vacant.push(key);
         // A handler that has answered may still be running when its tag comes again.
         if let Some(request) = task.as_ref().and_then(|task| task.abortable)
@@ -135,9 +149,9 @@ impl Tasks {
             self.abortable.remove(&request);
         }
         if self.is_empty() && self.slots.len() > KEPT {
-            *self = Self { has_yielded: self.has_yielded, ..Self::default() };
+            *self = Self { has_yielded: self.has_yielded, survive_panics: self.survive_panics, ..Self::default() };
         }
-        drop(task);
+        contain(self.survive_panics, &mut || drop(task.take()));
         Finished(origin)
     }
 }

@@ -18,8 +18,8 @@ use slab::Slab;
 use super::idle::Idle;
 use crate::error::Error;
 use crate::sys::Ordering::{Acquire, Release};
-use crate::sys::affinity::Affinity;
 use crate::sys::fork::OwnThread;
+use crate::sys::surroundings::Surroundings;
 use crate::sys::{AtomicBool, Condvar, Mutex, thread, unique};
 
 /// Once in this many turns, a worker with work of its own first takes some from elsewhere. Otherwise a
@@ -66,7 +66,7 @@ impl Drop for Listed {
 }
 
 impl Workers {
-    /// Starts `threads` threads.
+    /// Starts `threads` threads. With the feature `tokio`, they are in the context of the runtime that this is called in.
     ///
     /// # Errors
     /// The count is 0 or above 4,096, or a thread could not be started.
@@ -87,11 +87,9 @@ impl Workers {
         let mut workers = Self { shared, threads: Vec::new() };
         for (index, deque) in deques.into_iter().enumerate() {
             let shared = workers.shared.clone();
-            let affinity = Affinity::unpinned();
-            let work = move || {
-                affinity.apply();
-                OWN.with(|own| shared.work(index, &own.get_or_init(|| (shared.id, deque)).1));
-            };
+            let surroundings = Surroundings::here();
+            let work = move || OWN.with(|own| shared.work(index, &own.get_or_init(|| (shared.id, deque)).1));
+            let work = move || surroundings.run(work);
             workers.threads.push(OwnThread::new(thread::Builder::new().name("udi-worker".into()).spawn(work)?));
         }
         Ok(workers)

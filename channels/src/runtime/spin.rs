@@ -25,6 +25,9 @@ const TAKEN: Duration = Duration::from_micros(2);
 const KEPT: Duration = Duration::from_micros(30);
 /// For how many offers after one was taken the processor counts as crowded.
 const CROWDED_FOR: u32 = 16;
+/// In a stream, the next look waits about a microsecond. Looking sooner would take each line from the
+/// sender while it is still writing it.
+pub(crate) const PAUSES_IN_A_STREAM: u32 = 48;
 
 local_cell! {
     /// While it is above 0, other threads are thought to wait for this one's processor.

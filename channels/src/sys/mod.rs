@@ -21,6 +21,7 @@ pub(crate) mod memory;
 #[cfg(udi_linux)]
 #[allow(unsafe_code)]
 pub(crate) mod socket;
+pub(crate) mod surroundings;
 mod wakers;
 
 use std::ops::Deref;

@@ -1,7 +1,8 @@
 //! A request from its start to its answer, in code that all ops share.
 
-use std::task::{Poll, Waker, ready};
-use std::time::Duration;
+use std::pin::Pin;
+use std::task::{Context, Poll, Waker, ready};
+use std::time::{Duration, Instant};
 
 use udi_core::frame::{FrameError, Header, Keep, Kind};
 use udi_core::layout::Code;
@@ -10,12 +11,12 @@ use udi_core::wire::Wire;
 use super::direct::Entered;
 use super::ops::{Op, Request, is_light, misfit};
 use super::outgoing::{Arguments, DEADLOCK, Facts, Fill, Fresh, Marshalled, Outgoing, SPENT};
-use crate::endpoint::{Answer, Endpoint, Expected, Frame, Handles, Opened, Packet, Parcel, Pending};
+use crate::endpoint::{Answer, Channel, Endpoint, Expected, Frame, Handles, Opened, Packet, Parcel, Pending};
 use crate::error::Error;
 use crate::protocol::Refusal;
 use crate::runtime::budget::Charge;
 use crate::runtime::spin::Waiter;
-use crate::runtime::{block_until, count_blocking_call};
+use crate::runtime::{Sleep, block_until, count_blocking_call, sleep_until};
 
 /// How often one poll looks again after frames have come that are not its answer.
 const MOST_LOOKS: usize = 8;
@@ -78,6 +79,8 @@ pub(super) struct Exchange<'a> {
     state: State,
     charge: Charge,
     is_aborted: bool,
+    /// Set if it has a deadline.
+    timer: Option<Box<Sleep>>,
     pub(super) marshalled: Option<Marshalled<'a>>,
 }
 
@@ -129,9 +132,14 @@ impl State {
         }
     }
 
-    fn start<'e>(endpoint: &'e Endpoint, mut opened: Option<Opened<'e>>, call: &mut Outgoing<'_, '_>) -> Self {
-        if let Some(fresh) = call.fresh().filter(|fresh| !fresh.facts.is_light) {
-            endpoint.line_up_aside();
+    fn start<'e>(
+        endpoint: &'e Endpoint,
+        mut opened: Option<Opened<'e>>,
+        has_tried: bool,
+        call: &mut Outgoing<'_, '_>,
+    ) -> Self {
+        endpoint.line_up_aside();
+        if let Some(fresh) = call.fresh().filter(|_| !has_tried) {
             let is_near = fresh.facts.is_near(endpoint);
             match if is_near { Self::start_near(endpoint, fresh) } else { Self::start_in_ring(endpoint, fresh) } {
                 Ok(state) => return state,
@@ -144,16 +152,39 @@ impl State {
 }
 
 impl<'a> Exchange<'a> {
-    /// Makes the request. A light one has tried the fast paths already, and may have `opened` its tag.
+    /// Makes the request.
     #[inline(never)]
-    pub(super) fn start(
+    pub(super) fn start(channel: &'a Channel, facts: &'static RequestFacts, args: &mut dyn Arguments<'a>) -> Self {
+        let endpoint = channel.endpoint();
+        let mut marshalled = None;
+        let mut call = Outgoing::new(&facts.sent, args, &mut marshalled);
+        let mut deadline = None;
+        if channel.may_need_context() {
+            deadline = channel.deadline();
+            call.add_context(endpoint, deadline);
+        }
+        let is_late = deadline.is_some_and(|deadline| Instant::now() >= deadline);
+        let state = if is_late {
+            State::Failed(Error::TimedOut.into())
+        } else {
+            State::start(endpoint, None, false, &mut call)
+        };
+        drop(call);
+        let mut exchange = Self::new(endpoint, facts, state, marshalled);
+        exchange.timer = deadline.map(|deadline| Box::new(sleep_until(deadline)));
+        exchange
+    }
+
+    /// Likewise a light one with no context, which has tried the fast paths and may have `opened` its tag.
+    #[inline(never)]
+    pub(super) fn start_slow(
         endpoint: &'a Endpoint,
         facts: &'static RequestFacts,
         opened: Option<Opened<'a>>,
         args: &mut dyn Arguments<'a>,
     ) -> Self {
         let mut marshalled = None;
-        let state = State::start(endpoint, opened, &mut Outgoing::new(&facts.sent, args, &mut marshalled));
+        let state = State::start(endpoint, opened, true, &mut Outgoing::new(&facts.sent, args, &mut marshalled));
         Self::new(endpoint, facts, state, marshalled)
     }
 
@@ -164,7 +195,8 @@ impl<'a> Exchange<'a> {
         state: State,
         marshalled: Option<Marshalled<'a>>,
     ) -> Self {
-        Self { endpoint, is_abortable: facts.is_abortable, state, charge: Charge::Due, is_aborted: false, marshalled }
+        let is_abortable = facts.is_abortable;
+        Self { endpoint, is_abortable, state, charge: Charge::Due, is_aborted: false, timer: None, marshalled }
     }
 
     pub(super) fn is_done(&self) -> bool {
@@ -266,6 +298,28 @@ impl<'a> Exchange<'a> {
 
     #[inline(never)]
     fn poll_slow(&mut self, waker: &Waker, waiter: Waiter, taker: &mut Taker<'_>) -> Poll<Ended> {
+        match self.poll_answer(waker, waiter, taker) {
+            Poll::Pending if self.timer.is_some() => self.poll_deadline(waker),
+            polled => polled,
+        }
+    }
+
+    /// Gives the request up once its time has run out.
+    fn poll_deadline(&mut self, waker: &Waker) -> Poll<Ended> {
+        let (Some(timer), State::Pending(pending)) = (&mut self.timer, &self.state) else { return Poll::Pending };
+        // Setting a timer can take a system call, and a spin is over sooner than one would fire.
+        if pending.is_spinning() {
+            return Poll::Pending;
+        }
+        ready!(Pin::new(&mut **timer).poll(&mut Context::from_waker(waker)));
+        let tag = pending.tag;
+        if !self.withdraw() {
+            self.endpoint.abandon(tag, self.is_abortable && !self.is_aborted);
+        }
+        Poll::Ready(self.fail(Error::TimedOut))
+    }
+
+    fn poll_answer(&mut self, waker: &Waker, waiter: Waiter, taker: &mut Taker<'_>) -> Poll<Ended> {
         let endpoint = self.endpoint;
         for _ in 0..MOST_LOOKS {
             let State::Pending(pending) = &mut self.state else {

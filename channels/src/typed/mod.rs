@@ -15,6 +15,8 @@ mod request;
 mod responder;
 mod returned;
 mod sending;
+mod stream;
+mod timeout;
 
 pub use adapters::{CallSink, CallStream};
 #[cfg(feature = "rkyv")]
@@ -34,3 +36,5 @@ pub use request::{Call, Read};
 pub use responder::{AnswerTo, Responder};
 pub use returned::{Returned, compact, position};
 pub use sending::Sending;
+pub use stream::{Item, NextItem, NoException, StreamException, StreamSender, Streaming};
+pub use timeout::WithTimeout;

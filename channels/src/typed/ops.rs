@@ -67,6 +67,8 @@ pub trait Op: Sized + 'static {
     type Args: Wire + 'static;
     /// How it travels, the receiver's vector, and its index there. The tag is 0.
     const HEADER: Header;
+    /// A stream's items have none, and so need no span.
+    const HAS_HANDLER: bool = true;
 }
 
 /// An op's control block and arguments, as they are sent and as a plain handler gets them.

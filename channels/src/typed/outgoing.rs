@@ -5,6 +5,7 @@
 //! paths unless the arguments are [light](super::ops::is_light).
 
 use std::any::Any;
+use std::time::Instant;
 
 use udi_core::Abi;
 use udi_core::frame::{FrameError, Header, Keep, Kind, Size, Writer};
@@ -13,7 +14,7 @@ use udi_core::wire::{Borrows, Wire};
 
 use super::direct::{DirectCall, DirectEntry, Entered, Way};
 use super::ops::{Op, decode, is_light};
-use crate::endpoint::{Direct, Endpoint, Inside, Nesting, Packet, Payload};
+use crate::endpoint::{CallContext, Direct, Endpoint, Handle, Handles, Inside, Nesting, Packet, Payload, is_tracing};
 use crate::error::Error;
 
 pub(super) const SPENT: Error = Error::Invalid("this call has already finished");
@@ -73,6 +74,7 @@ pub struct Facts {
     fills: bool,
     /// Whether a handler can take the arguments as they are.
     is_direct: bool,
+    has_handler: bool,
     /// Whether the op has its own copy of the fast path, so that shared code need not try that.
     pub(super) is_light: bool,
 }
@@ -85,6 +87,7 @@ impl Facts {
             may_carry_ends: O::Args::LAYOUT.holds(Code::Channel),
             fills: F::FILLS,
             is_direct: !F::FILLS && O::Args::DIRECT,
+            has_handler: O::HAS_HANDLER,
             is_light: is_light::<O::Args>(),
         }
     }
@@ -94,6 +97,12 @@ impl Facts {
         let mut header = self.header;
         header.tag = tag;
         header
+    }
+
+    /// Whether a one-way call may have a span to take along.
+    #[cfg_attr(not(debug_assertions), inline(always))]
+    pub(super) fn is_traced(&self) -> bool {
+        self.has_handler && is_tracing()
     }
 
     /// Whether the handler's region may be idle on this thread, and could take the arguments as they are.
@@ -144,7 +153,7 @@ impl<'a, W: Wire + 'static, F: Fill> Args<'a, W, F> {
         marshalled: &'o mut Option<Marshalled<'a>>,
     ) -> Outgoing<'o, 'a> {
         let fresh: Option<&mut dyn Arguments<'a>> = if self.view.is_some() { Some(self) } else { None };
-        Outgoing { facts, fresh, marshalled }
+        Outgoing { facts, fresh, marshalled, context: None }
     }
 
     /// Gives the arguments back, unless they have been sent.
@@ -263,6 +272,8 @@ pub(super) struct Outgoing<'o, 'a> {
     /// The arguments, while they are as the caller gave them.
     fresh: Option<&'o mut dyn Arguments<'a>>,
     pub(super) marshalled: &'o mut Option<Marshalled<'a>>,
+    /// What goes along with fresh arguments.
+    context: Option<CallContext>,
 }
 
 impl<'o, 'a> Outgoing<'o, 'a> {
@@ -273,7 +284,18 @@ impl<'o, 'a> Outgoing<'o, 'a> {
         args: &'o mut dyn Arguments<'a>,
         marshalled: &'o mut Option<Marshalled<'a>>,
     ) -> Self {
-        Self { facts, fresh: Some(args), marshalled }
+        Self { facts, fresh: Some(args), marshalled, context: None }
+    }
+
+    /// Gives a call that has not been written its context, if it needs one and has room for it.
+    pub(super) fn add_context(&mut self, endpoint: &Endpoint, deadline: Option<Instant>) {
+        let Some(context) = CallContext::new(deadline).filter(|_| self.is_fresh() && self.context.is_none()) else {
+            return;
+        };
+        let mut size = Size::default();
+        if self.measure(&mut size).is_ok() && endpoint.has_room_for_context(size.bytes, size.handles) {
+            self.context = Some(context);
+        }
     }
 
     #[inline]
@@ -281,8 +303,12 @@ impl<'o, 'a> Outgoing<'o, 'a> {
         self.fresh.is_some()
     }
 
+    /// The call for the fast paths, which know of no context.
     #[inline]
     pub(super) fn fresh(&mut self) -> Option<Fresh<'_, dyn Arguments<'a> + 'o>> {
+        if self.context.is_some() {
+            return None;
+        }
         Some(Fresh { facts: self.facts, args: self.fresh.as_deref_mut()? })
     }
 
@@ -323,6 +349,7 @@ impl Payload for Outgoing<'_, '_> {
     fn measure(&self, size: &mut Size) -> Result<(), FrameError> {
         if let Some(args) = &self.fresh {
             *size = Size::fixed(self.facts.fixed);
+            size.handles = usize::from(self.context.is_some());
             return args.measure(size);
         }
         *size = self.packet().ok_or(FrameError::Truncated)?.size()?;
@@ -342,7 +369,13 @@ impl Payload for Outgoing<'_, '_> {
     #[inline]
     fn write(&mut self, header: Header, body: &mut [u8], handles: &mut dyn Any) -> Result<(), FrameError> {
         if let Some(args) = self.fresh.take() {
-            return Fresh { facts: self.facts, args }.write(header, body, handles);
+            Fresh { facts: self.facts, args }.write(header, body, handles)?;
+            if let Some(context) = self.context.take()
+                && let Some(handles) = handles.downcast_mut::<Handles>()
+            {
+                handles.push(Some(Handle::Context(context)));
+            }
+            return Ok(());
         }
         let mut packet = self.pack(header, 0)?;
         packet.set_tag(header.tag);

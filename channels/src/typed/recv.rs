@@ -10,7 +10,7 @@ use udi_core::frame::{Keep, Kind};
 
 use super::ops::{OpsVector, misfit};
 use super::outgoing::SPENT;
-use crate::endpoint::{Channel, Detach, Direct, Inside, Nesting, Parcel, RequestId};
+use crate::endpoint::{CallContext, Channel, Detach, Direct, Inside, Nesting, Parcel, RequestId};
 use crate::error::Error;
 use crate::runtime::block_until;
 use crate::runtime::budget::Charge;
@@ -35,6 +35,10 @@ fn deliver<V: OpsVector, R>(
     let frame = parcel.frame();
     let header = frame.header;
     let endpoint = channel.endpoint();
+    let context = match CallContext::take_from(frame.handles).map(|context| endpoint.begin(header, context)) {
+        Some(None) => return Ok(None),
+        begun => begun.flatten(),
+    };
     let keep = Keep::default();
     let call = match V::RECEIVERS.get(usize::from(header.vec_idx)) {
         _ if header.kind == Kind::Abort => Ok(V::aborted(RequestId { channel: channel.id(), tag: header.tag })),
@@ -47,7 +51,11 @@ fn deliver<V: OpsVector, R>(
     let call = call.or_else(|error| endpoint.unreadable_call(header, error, &keep).map(|()| None));
     let call = call.map_err(|error| endpoint.fail(error.into()))?;
     let _nesting = Nesting::enter(Inside::Closure, Direct::None);
-    Ok(call.map(handler))
+    let Some(context) = context else { return Ok(call.map(handler)) };
+    let mut work = call.map(|call| || handler(call));
+    let mut output = None;
+    context.enter(&mut || output = work.take().map(|work| work()));
+    Ok(output)
 }
 
 /// Handles a call if one has arrived. `handler` runs at most once.

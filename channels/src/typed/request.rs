@@ -72,18 +72,21 @@ impl<'a, O: Request, F: Fill> Call<'a, O, F> {
     #[doc(hidden)]
     #[cfg_attr(not(debug_assertions), inline(always))]
     pub fn new(channel: &'a Channel, args: View<'a, O>, fill: F) -> Self {
-        let endpoint = channel.endpoint();
         let spare = O::spare(&args);
         let mut args = Args::new(args, fill);
         if const { is_light::<O::Args>() } {
-            Self::start_light(endpoint, args, spare)
+            Self::start_light(channel, args, spare)
         } else {
-            Self { exchange: Exchange::start(endpoint, Self::FACTS, None, &mut args), args, spare }
+            Self { exchange: Exchange::start(channel, Self::FACTS, &mut args), args, spare }
         }
     }
 
     #[cfg_attr(not(debug_assertions), inline(always))]
-    fn start_light(endpoint: &'a Endpoint, mut args: Args<'a, O::Args, F>, spare: Option<O::Spare<'a>>) -> Self {
+    fn start_light(channel: &'a Channel, mut args: Args<'a, O::Args, F>, spare: Option<O::Spare<'a>>) -> Self {
+        if channel.may_need_context() {
+            return Self::start_shared(channel, args, spare);
+        }
+        let endpoint = channel.endpoint();
         let facts = &Self::FACTS.sent;
         endpoint.line_up_aside();
         if facts.is_near(endpoint) {
@@ -93,6 +96,12 @@ impl<'a, O: Request, F: Fill> Call<'a, O, F> {
             Ok(state) => Self::started(endpoint, state, spare),
             Err(opened) => Self::start_slow(endpoint, opened, args, spare),
         }
+    }
+
+    #[cold]
+    #[inline(never)]
+    fn start_shared(channel: &'a Channel, mut args: Args<'a, O::Args, F>, spare: Option<O::Spare<'a>>) -> Self {
+        Self { exchange: Exchange::start(channel, Self::FACTS, &mut args), args, spare }
     }
 
     #[inline(never)]
@@ -110,7 +119,7 @@ impl<'a, O: Request, F: Fill> Call<'a, O, F> {
         mut args: Args<'a, O::Args, F>,
         spare: Option<O::Spare<'a>>,
     ) -> Self {
-        Self { exchange: Exchange::start(endpoint, Self::FACTS, opened, &mut args), args, spare }
+        Self { exchange: Exchange::start_slow(endpoint, Self::FACTS, opened, &mut args), args, spare }
     }
 
     #[cfg_attr(not(debug_assertions), inline(always))]

@@ -1,13 +1,14 @@
 //! The duty to answer a request.
 
 use std::mem::ManuallyDrop;
+use std::time::Instant;
 
 use udi_core::frame::Kind;
 use udi_core::wire::Wire;
 
 use super::ops::{Op, is_light};
 use super::outgoing::{Args, Arguments, Facts, Fresh, NoFill, Outgoing};
-use crate::endpoint::{Channel, Endpoint, Packet, RequestId};
+use crate::endpoint::{Channel, Endpoint, Owed, Packet, RequestId, deadline};
 use crate::error::Error;
 use crate::protocol::Refusal;
 
@@ -16,7 +17,7 @@ use crate::protocol::Refusal;
 pub struct Responder {
     /// `None` if no answer is owed through this: it has been given, or the region gives it. No
     /// handler sees a responder in that state.
-    channel: ManuallyDrop<Option<Channel>>,
+    channel: ManuallyDrop<Option<Owed>>,
     tag: u32,
 }
 
@@ -78,7 +79,7 @@ impl Responder {
     /// Takes on the request `tag`, if it is given its channel.
     #[cfg_attr(not(debug_assertions), inline(always))]
     pub fn new(channel: Option<&Channel>, tag: u32) -> Self {
-        Self { channel: ManuallyDrop::new(channel.cloned()), tag }
+        Self { channel: ManuallyDrop::new(channel.map(Owed::new)), tag }
     }
 
     /// The request's name.
@@ -88,7 +89,7 @@ impl Responder {
 
     /// The end on which it arrived.
     pub fn channel(&self) -> &Channel {
-        self.channel.as_ref().expect("a handler's responder has its channel")
+        self.channel.as_ref().expect("a handler's responder has its channel").channel()
     }
 
     /// As [`AnswerTo::send`].
@@ -98,16 +99,16 @@ impl Responder {
     }
 
     fn send_args<W: Wire + 'static>(mut self, facts: &'static Facts, args: W::View<'_>) {
-        if let Some(channel) = self.channel.take() {
-            let to = AnswerTo { endpoint: channel.endpoint(), tag: self.tag, kept: None };
+        if let Some(owed) = self.channel.take() {
+            let to = AnswerTo { endpoint: owed.channel().endpoint(), tag: self.tag, kept: None };
             if const { is_light::<W>() } { to.send_light::<W>(facts, args) } else { to.send_args::<W>(facts, args) }
         }
     }
 
     /// Answers that there is no handler.
     pub fn not_supported(mut self) {
-        if let Some(channel) = self.channel.take() {
-            channel.endpoint().turn_away(Kind::Request, self.tag);
+        if let Some(owed) = self.channel.take() {
+            owed.channel().endpoint().turn_away(Kind::Request, self.tag);
         }
     }
 }
@@ -116,13 +117,20 @@ impl Responder {
 impl Drop for Responder {
     #[cfg_attr(not(debug_assertions), inline(always))]
     fn drop(&mut self) {
-        if let Some(channel) = self.channel.take() {
-            leave_unanswered(channel, self.tag);
+        if let Some(owed) = self.channel.take() {
+            leave_unanswered(owed, self.tag);
         }
     }
 }
 
 #[cold]
-fn leave_unanswered(channel: Channel, tag: u32) {
-    channel.endpoint().refuse(tag, if std::thread::panicking() { Refusal::Panicked } else { Refusal::Dropped });
+fn leave_unanswered(owed: Owed, tag: u32) {
+    let why = if std::thread::panicking() {
+        Refusal::Panicked
+    } else if deadline().is_some_and(|deadline| Instant::now() >= deadline) {
+        Refusal::Expired
+    } else {
+        Refusal::Dropped
+    };
+    owed.channel().endpoint().refuse(tag, why);
 }

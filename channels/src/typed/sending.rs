@@ -6,7 +6,7 @@ use std::pin::Pin;
 use std::task::{Context, Poll, Waker, ready};
 use std::time::Duration;
 
-use super::ops::{Received, View, is_light};
+use super::ops::{Op, View, is_light};
 use super::outgoing::{Args, DEADLOCK, Facts, Fill, Fresh, Marshalled, NoFill, Outgoing, SPENT};
 use crate::endpoint::{Channel, Departure, Endpoint, EndpointRef, IfFull, Packet, Payload, may_have_stood_aside};
 use crate::error::Error;
@@ -31,7 +31,7 @@ use crate::runtime::spin::Waiter;
 /// whether it is polled or not. One that has only yielded does so for a later call of its own task, and
 /// may for a request or post on its thread. [`into_args`](Self::into_args) cancels it and tells which happened.
 #[must_use = "nothing is sent until this is awaited, or `wait`, `try_send` or `post` is called"]
-pub struct Sending<'a, O: Received, F = NoFill> {
+pub struct Sending<'a, O: Op, F = NoFill> {
     endpoint: &'a Endpoint,
     args: Args<'a, O::Args, F>,
     /// `Drop` sees to it. Drop code that is not inlined would put the whole call in memory.
@@ -41,7 +41,7 @@ pub struct Sending<'a, O: Received, F = NoFill> {
     charge: Charge,
 }
 
-impl<'a, O: Received, F: Fill> Sending<'a, O, F> {
+impl<'a, O: Op, F: Fill> Sending<'a, O, F> {
     const FACTS: &'static Facts = &Facts::of::<O, F>();
 
     #[doc(hidden)]
@@ -111,6 +111,9 @@ impl<'a, O: Received, F: Fill> Sending<'a, O, F> {
         if self.args.view.is_none() || Self::FACTS.is_near(self.endpoint) || may_have_stood_aside() {
             return None;
         }
+        if Self::FACTS.is_traced() {
+            return None;
+        }
         self.endpoint.send_fast(O::HEADER, &mut Fresh { facts: Self::FACTS, args: &mut self.args })
     }
 
@@ -124,7 +127,12 @@ impl<'a, O: Received, F: Fill> Sending<'a, O, F> {
         let mut args = self.args.take();
         let mut marshalled = self.marshalled.take();
         let mut queued = self.queued.take();
-        let output = shared(self.endpoint, &mut args.erase(Self::FACTS, &mut marshalled), &mut queued);
+        let mut call = args.erase(Self::FACTS, &mut marshalled);
+        if Self::FACTS.is_traced() {
+            call.add_context(self.endpoint, None);
+        }
+        let output = shared(self.endpoint, &mut call, &mut queued);
+        drop(call);
         self.args = args;
         self.marshalled = ManuallyDrop::new(marshalled);
         self.queued = queued;
@@ -169,6 +177,12 @@ impl<'a, O: Received, F: Fill> Sending<'a, O, F> {
         }
         self.erased(|endpoint, call, queued| poll_shared(endpoint, call, queued, waker, leave))
     }
+}
+
+/// Sends a call that nothing will follow, behind all that is queued and with no wait.
+pub(super) fn send_last<O: Op>(endpoint: &Endpoint, args: View<'_, O>) -> Result<(), Error> {
+    let mut args = Args::<O::Args, _>::new(args, NoFill);
+    send_shared(endpoint, &mut args.erase(const { &Facts::of::<O, NoFill>() }, &mut None), IfFull::Force).map(drop)
 }
 
 fn send_now(
@@ -324,7 +338,7 @@ fn send_invited(endpoint: &Endpoint, mut packet: Packet, give_back: &mut dyn FnM
     Ok(())
 }
 
-impl<O: Received, F: Fill> Future for Sending<'_, O, F> {
+impl<O: Op, F: Fill> Future for Sending<'_, O, F> {
     type Output = Result<(), Error>;
 
     #[cfg_attr(not(debug_assertions), inline(always))]
@@ -333,9 +347,9 @@ impl<O: Received, F: Fill> Future for Sending<'_, O, F> {
     }
 }
 
-impl<O: Received, F> Unpin for Sending<'_, O, F> {}
+impl<O: Op, F> Unpin for Sending<'_, O, F> {}
 
-impl<O: Received, F> Drop for Sending<'_, O, F> {
+impl<O: Op, F> Drop for Sending<'_, O, F> {
     #[cfg_attr(not(debug_assertions), inline(always))]
     fn drop(&mut self) {
         // One test and one call are few enough to be inlined even where a panic unwinds.
@@ -354,7 +368,7 @@ fn cancel(endpoint: &Endpoint, queued: Option<u32>, _marshalled: Option<Marshall
     }
 }
 
-impl<O: Received, F> fmt::Debug for Sending<'_, O, F> {
+impl<O: Op, F> fmt::Debug for Sending<'_, O, F> {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         f.debug_struct("Sending").field("vec_idx", &O::HEADER.vec_idx).finish_non_exhaustive()
     }

@@ -2,12 +2,34 @@
 
 #![allow(missing_docs)]
 
+/// Makes a test of each function for each transport.
+#[cfg(udi_linux)]
+macro_rules! on_transports {
+    ($($test:ident)*) => {
+        on_transports!(@one threads, Threads, $($test)*);
+        on_transports!(@one trusted, Trusted, $($test)*);
+        on_transports!(@one untrusted, Untrusted(true, true), $($test)*);
+        on_transports!(@one link, Link, $($test)*);
+        on_transports!(@one powerpc, Foreign(udi_channels::Abi::POWERPC), $($test)*);
+    };
+    (@one $module:ident, $transport:expr, $($test:ident)*) => {
+        mod $module {
+            use crate::transports::Transport::*;
+            $(#[test] fn $test() { super::$test($transport) })*
+        }
+    };
+}
+
 mod allocation;
 mod archives;
 mod bad_frames;
 mod buffers;
 mod cancellation;
+#[cfg(udi_linux)]
+mod deadlines;
 mod direct;
+#[cfg(udi_linux)]
+mod draining;
 mod errors;
 #[cfg(udi_linux)]
 mod everyday_types;
@@ -30,10 +52,18 @@ mod odd_values;
 mod passed_ends;
 #[cfg(udi_linux)]
 mod paths;
+#[cfg(udi_linux)]
+mod reconnecting;
 mod regions;
+#[cfg(udi_linux)]
+mod servers;
 mod slots;
 mod store;
+#[cfg(udi_linux)]
+mod streams;
 mod tap;
+#[cfg(udi_linux)]
+mod tasks;
 #[cfg(all(udi_linux, feature = "tls"))]
 mod tls;
 #[cfg(udi_linux)]

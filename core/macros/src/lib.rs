@@ -24,7 +24,8 @@ use proc_macro::TokenStream;
 /// | `StorePutReply` | the duty to answer `put` |
 ///
 /// `#[op(…)]` on a method takes `context` (its handler gets the `Context`), `later` (it gets that
-/// and the reply, and returns nothing) and `abortable`. `#[udi(…)]` on a method is for what it returns.
+/// and the reply, and returns nothing), `abortable`, and `idempotent` (a client that reconnects may send
+/// it again). `#[udi(…)]` on a method is for what it returns.
 ///
 /// # Long form
 /// On a module, each trait marked `#[ops(NUMBER, peer = Other, …)]` is the vector of ops that one
@@ -37,6 +38,7 @@ use proc_macro::TokenStream;
 /// | `category = req` | or `ack`, `nak`, `ind`, `res`, `rdy`; by default the name's suffix |
 /// | `completion = name`, `exception = name` | the replies, in the peer's vector |
 /// | `abortable`, `recoverable`, `state_change` | UDI's flags |
+/// | `idempotent` | as in the short form |
 /// | `preserve(never)`, `preserve(field & MASK == VALUE)` | when the control block's buffers keep their contents |
 ///
 /// A vector `Provider` generates the type `Provider`, and `ProviderSender`, `ProviderHandler`,

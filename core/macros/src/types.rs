@@ -35,6 +35,10 @@ impl VisitMut for Relife {
     }
 
     fn visit_type_mut(&mut self, ty: &mut Type) {
+        // Its items borrow their own slots, and not that of the call.
+        if let Some(parameters) = stream_parameters(ty) {
+            return parameters.for_each(|parameter| *parameter = wire_type(parameter, false));
+        }
         match cow(ty) {
             // It owns what it has received.
             Some((Some(lifetime), _)) if lifetime.ident == "static" => return,
@@ -76,6 +80,22 @@ fn cow(ty: &Type) -> Option<(Option<&Lifetime>, &Type)> {
     }
 }
 
+/// The types of a stream's items and error, if `ty` is one.
+fn stream_parameters(ty: &mut Type) -> Option<impl Iterator<Item = &mut Type>> {
+    let Type::Path(path) = ty else { return None };
+    let last = path.path.segments.last_mut().filter(|last| last.ident == "Streaming")?;
+    let PathArguments::AngleBracketed(list) = &mut last.arguments else { return None };
+    // A user's type of that name may have a lifetime.
+    if !list.args.iter().all(|argument| matches!(argument, GenericArgument::Type(_))) {
+        return None;
+    }
+    Some(
+        list.args
+            .iter_mut()
+            .filter_map(|argument| if let GenericArgument::Type(ty) = argument { Some(ty) } else { None }),
+    )
+}
+
 /// Puts a stand-in for each type whose own impl of `Wire` cannot borrow, since it must not depend on a lifetime.
 struct StandIns {
     /// Whether the stand-ins are to be types that can be lent, with the same layout and owned form.
@@ -85,6 +105,9 @@ struct StandIns {
 impl VisitMut for StandIns {
     fn visit_type_mut(&mut self, ty: &mut Type) {
         let span = ty.span();
+        if stream_parameters(ty).is_some() {
+            return;
+        }
         if let Some((_, target)) = cow(ty).filter(|_| borrows(ty)) {
             *ty = parse_quote_spanned!(span=> ::udi_channels::wire::BorrowedCow<#target>);
         } else if let Type::Reference(reference) = ty

@@ -118,6 +118,7 @@ impl Fnv {
                 Names::Growing(values, first) => self.values(values.get(..*first).unwrap_or(values)),
                 Names::Archive(description) => self.text(description),
                 Names::Meaning(meaning) => self.text(meaning),
+                Names::Stream(hash) => self.values(&[("stream", *hash)]),
                 Names::None | Names::Open(_) | Names::Flags(_) => {}
             }
             if let Some(version) = part.label.version {

@@ -69,6 +69,8 @@ pub enum Names {
     Archive(String),
     /// What a number or bytes stand for.
     Meaning(&'static str),
+    /// The channel of a stream, and a hash of what its items and its error are.
+    Stream(u64),
 }
 
 impl Label {
@@ -119,7 +121,7 @@ impl Label {
 
     fn is_beyond_version_1(&self) -> bool {
         self.version.is_some()
-            || matches!(self.names, Names::Meaning(_))
+            || matches!(self.names, Names::Meaning(_) | Names::Stream(_))
             || self.members.iter().any(Self::is_beyond_version_1)
     }
 

@@ -95,6 +95,7 @@ fn check_op(meta: &Meta, vector: &Vector, index: usize, op: &Op) -> syn::Result<
         name,
         "only a request, which is answered, can be aborted or recovered",
     )?;
+    ensure(!op.is_idempotent || kind == Kind::Request, name, "only a request, which is answered, is ever sent again")?;
     ensure(
         op.has_cb || matches!(op.preserve, Preserve::Always),
         name,

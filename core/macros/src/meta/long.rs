@@ -121,6 +121,8 @@ fn op(method: &TraitItemFn, vec_idx: usize) -> syn::Result<Op> {
             }
         } else if let Some(rule) = preserve(&argument) {
             op.preserve = rule?;
+        } else if word(&argument).is_some_and(|word| word == "idempotent") {
+            op.is_idempotent = true;
         } else {
             op.flags |=
                 match word(&argument).map(text).as_deref() {
@@ -128,7 +130,7 @@ fn op(method: &TraitItemFn, vec_idx: usize) -> syn::Result<Op> {
                     Some("recoverable") => RECOVERABLE,
                     Some("state_change") => STATE_CHANGE,
                     _ => return fail(
-                        "expected a number, `abortable`, `recoverable`, `state_change`, `preserve(…)` or `key = value`"
+                        "expected a number, `abortable`, `idempotent`, `recoverable`, `state_change`, `preserve(…)` or `key = value`"
                             .into(),
                     ),
                 };

@@ -45,6 +45,7 @@ pub(super) struct Op {
     /// A variant of `Category`.
     pub(super) category: &'static str,
     pub(super) flags: u8,
+    pub(super) is_idempotent: bool,
     pub(super) has_cb: bool,
     /// The control block, if any, and then the arguments.
     pub(super) params: Vec<Param>,
@@ -221,6 +222,7 @@ impl Op {
             condition: None,
             category,
             flags: 0,
+            is_idempotent: false,
             has_cb: false,
             params,
             completion: None,

@@ -23,12 +23,13 @@ pub(super) fn parse(meta: &mut Meta, item: &ItemTrait) -> syn::Result<()> {
             }
             match word(&argument).map(text).as_deref() {
                 Some("abortable") => op.flags |= ABORTABLE,
+                Some("idempotent") => op.is_idempotent = true,
                 Some("later") => op.style = Style::Later,
                 Some("context") if op.style == Style::Bare => op.style = Style::Context,
                 _ => {
                     return Err(Error::new_spanned(
                         argument,
-                        "the short form takes `context` or `later`, `abortable`, and `name = \"…\"`",
+                        "the short form takes `context` or `later`, `abortable`, `idempotent`, and `name = \"…\"`",
                     ));
                 }
             }

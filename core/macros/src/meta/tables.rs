@@ -188,6 +188,7 @@ fn template(meta: &Meta, vector: &Vector, op: &Op, layouts: &mut Layouts) -> Tok
         let [ops_num, vec_idx] = ["ops_num", "vec_idx"].map(|part| format_ident!("{role}_{part}"));
         Some(quote!((op.#ops_num, op.#vec_idx) = #numbers;))
     });
+    let idempotent = op.is_idempotent.then(|| quote!(op.is_idempotent = true;));
     let marker = vector.marker(op);
     let stubs = (meta.kind(vector, op) != Kind::Reply).then(|| quote!(__udi::with_stubs::<#marker>));
     quote!({
@@ -195,6 +196,7 @@ fn template(meta: &Meta, vector: &Vector, op: &Op, layouts: &mut Layouts) -> Tok
         let mut op = #stubs(op.labelled(#declared_as, const { &[#(#fields,)*] }));
         op.op_flags = #flags;
         op.meta_cb_num = #cb_num;
+        #idempotent
         #(#links)*
         op
     })

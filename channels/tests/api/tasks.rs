@@ -1,0 +1,185 @@
+//! A service whose handlers wait, panic and call others on request, for the tests of servers and their clients.
+
+use std::sync::{Arc, Mutex};
+use std::time::Duration;
+
+use udi_channels::runtime::sleep;
+use udi_channels::{Context, Event, Local, Sender, StreamSender, Streaming, async_trait, deadline, metalanguage};
+
+#[metalanguage]
+pub trait Clerk {
+    /// Notes `name` when it starts and when it ends, `millis` later.
+    fn work(name: &str, millis: u64) -> u64;
+    fn note(name: &str, millis: u64);
+    #[op(idempotent)]
+    fn look(name: &str, millis: u64) -> u64;
+    fn time_left() -> Option<Duration>;
+    /// The time left further on, and in a task.
+    fn ask_next() -> (Option<Duration>, Option<Duration>);
+    fn explode() -> u8;
+    fn watch() -> Streaming<u64>;
+    fn size(bytes: &[u8]) -> (u64, bool);
+}
+
+#[derive(Clone, Default)]
+pub struct Journal(Arc<Mutex<Vec<String>>>);
+
+impl Journal {
+    pub fn add(&self, entry: String) {
+        self.0.lock().unwrap().push(entry);
+    }
+
+    pub fn entries(&self) -> Vec<String> {
+        self.0.lock().unwrap().clone()
+    }
+
+    pub fn count(&self, entry: &str) -> usize {
+        self.0.lock().unwrap().iter().filter(|other| *other == entry).count()
+    }
+}
+
+#[derive(Default)]
+pub struct Office {
+    pub journal: Journal,
+    pub next: Option<Sender<Clerk>>,
+    pub watchers: Vec<StreamSender<u64>>,
+    pub finishes_watchers: bool,
+    pub calls: u64,
+}
+
+impl Office {
+    pub fn with(journal: &Journal) -> Self {
+        Self { journal: journal.clone(), ..Self::default() }
+    }
+}
+
+pub fn time_left() -> Option<Duration> {
+    deadline().map(|deadline| deadline.saturating_duration_since(std::time::Instant::now()))
+}
+
+struct Job(Journal, String, &'static str);
+
+impl Drop for Job {
+    fn drop(&mut self) {
+        self.0.add(format!("{} {}", self.2, self.1));
+    }
+}
+
+#[async_trait]
+impl AsyncClerkHandler for Office {
+    async fn work(this: Local<Self>, name: String, millis: u64) -> u64 {
+        let journal = this.with(|office| office.journal.clone());
+        journal.add(format!("start {name}"));
+        let mut job = Job(journal, name, "drop");
+        if millis > 0 {
+            sleep(Duration::from_millis(millis)).await;
+        }
+        job.2 = "end";
+        drop(job);
+        this.with(|office| {
+            office.calls += 1;
+            office.calls
+        })
+    }
+
+    async fn note(this: Local<Self>, name: String, millis: u64) {
+        Self::work(this, name, millis).await;
+    }
+
+    async fn look(this: Local<Self>, name: String, millis: u64) -> u64 {
+        Self::work(this, name, millis).await
+    }
+
+    async fn time_left(_: Local<Self>) -> Option<Duration> {
+        sleep(Duration::from_millis(1)).await;
+        time_left()
+    }
+
+    async fn ask_next(this: Local<Self>) -> (Option<Duration>, Option<Duration>) {
+        let next = this.with(|office| office.next.clone().unwrap());
+        let inherited = next.time_left().await.unwrap();
+        let (sender, answer) = futures::channel::oneshot::channel();
+        this.spawn(async move { sender.send(next.time_left().await.unwrap()).unwrap() });
+        (inherited, answer.await.unwrap())
+    }
+
+    async fn explode(_: Local<Self>) -> u8 {
+        sleep(Duration::from_millis(1)).await;
+        panic!("the clerk broke")
+    }
+
+    async fn watch(this: Local<Self>) -> Streaming<u64> {
+        let (sender, stream) = Streaming::channel();
+        this.with(|office| office.watchers.push(sender));
+        stream
+    }
+
+    async fn size(_: Local<Self>, bytes: Vec<u8>) -> (u64, bool) {
+        (bytes.len() as u64, deadline().is_some())
+    }
+
+    fn channel_event(&mut self, _: &mut Context<'_, Self, ClerkServer>, event: Event) {
+        if matches!(event, Event::Draining) && self.finishes_watchers {
+            self.watchers.drain(..).for_each(|watcher| drop(watcher.finish()));
+        }
+    }
+}
+
+#[metalanguage]
+pub trait Desk {
+    fn block(millis: u64) -> u64;
+    fn time_left() -> Option<Duration>;
+    /// Posts `mark` to the next desk.
+    fn pass_on() -> u8;
+    fn mark();
+    #[op(later)]
+    fn hold() -> u8;
+    fn explode() -> u8;
+    #[op(later)]
+    fn explode_later() -> u8;
+    fn explode_quietly();
+}
+
+#[derive(Default)]
+pub struct Counter {
+    pub calls: u64,
+    pub held: Vec<DeskHoldReply>,
+    pub next: Option<Sender<Desk>>,
+    pub marks: Vec<Option<Duration>>,
+}
+
+impl DeskHandler for Counter {
+    fn block(&mut self, millis: u64) -> u64 {
+        std::thread::sleep(Duration::from_millis(millis));
+        self.calls += 1;
+        self.calls
+    }
+
+    fn time_left(&mut self) -> Option<Duration> {
+        time_left()
+    }
+
+    fn pass_on(&mut self) -> u8 {
+        self.next.as_ref().unwrap().mark().post().map_or(0, |()| 1)
+    }
+
+    fn mark(&mut self) {
+        self.marks.push(time_left());
+    }
+
+    fn hold(&mut self, _: &mut Context<'_, Self, DeskServer>, reply: DeskHoldReply) {
+        self.held.push(reply);
+    }
+
+    fn explode(&mut self) -> u8 {
+        panic!("the desk broke")
+    }
+
+    fn explode_later(&mut self, _: &mut Context<'_, Self, DeskServer>, _reply: DeskExplodeLaterReply) {
+        panic!("the desk broke")
+    }
+
+    fn explode_quietly(&mut self) {
+        panic!("the desk broke")
+    }
+}
