@@ -8,6 +8,7 @@ pub mod file_disk;
 pub mod filter;
 #[cfg(target_os = "linux")]
 pub mod keeper;
+pub mod kv;
 pub mod ram_disk;
 #[cfg(target_os = "linux")]
 pub mod service;

@@ -62,9 +62,12 @@ impl Typed {
 }
 
 /// Any op.
-pub trait Op: Sized + 'static {
+///
+/// Its types are all `'static`, but it must not say so. The compiler forgets the lifetimes in a future
+/// when it checks that for `Send`, and could then not tell what a stream of `&'static str` holds.
+pub trait Op: Sized {
     /// The control block and the arguments: a tuple, unless there is exactly one of them.
-    type Args: Wire + 'static;
+    type Args: Wire;
     /// How it travels, the receiver's vector, and its index there. The tag is 0.
     const HEADER: Header;
     /// A stream's items have none, and so need no span.
@@ -75,7 +78,7 @@ pub trait Op: Sized + 'static {
 pub type View<'a, O> = <<O as Op>::Args as Wire>::View<'a>;
 
 /// An op that goes to a handler: a request or a one-way op.
-pub trait Received: Op {
+pub trait Received: Op<Args: 'static> + 'static {
     /// The vector it belongs to.
     type Vector: OpsVector;
 
@@ -129,7 +132,7 @@ pub fn backend_stub<'a, O: Op>(
 }
 
 /// Puts the two stubs of `O` in its template.
-pub const fn with_stubs<O: Op>(mut template: OpTemplate) -> OpTemplate {
+pub const fn with_stubs<O: Op + 'static>(mut template: OpTemplate) -> OpTemplate {
     template.direct_stub = Some(Stub::new(const { &(direct_stub::<O> as DirectStub<O>) }));
     template.backend_stub = Some(Stub::new(const { &(backend_stub::<O> as BackendStub<O>) }));
     template
@@ -234,9 +237,9 @@ pub(crate) fn misfit(header: Header, expected: Header) -> Option<FrameError> {
 /// An op that is answered.
 pub trait Request: Received {
     /// The completion op.
-    type Ack: Op;
+    type Ack: Op<Args: 'static> + 'static;
     /// The exception op, or [`Never`].
-    type Nak: Op;
+    type Nak: Op<Args: 'static> + 'static;
     /// What the caller gets for a completion.
     type Output;
     /// What it gets for anything else.

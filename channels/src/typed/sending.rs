@@ -41,7 +41,7 @@ pub struct Sending<'a, O: Op, F = NoFill> {
     charge: Charge,
 }
 
-impl<'a, O: Op, F: Fill> Sending<'a, O, F> {
+impl<'a, O: Op<Args: 'static>, F: Fill> Sending<'a, O, F> {
     const FACTS: &'static Facts = &Facts::of::<O, F>();
 
     #[doc(hidden)]
@@ -180,7 +180,7 @@ impl<'a, O: Op, F: Fill> Sending<'a, O, F> {
 }
 
 /// Sends a call that nothing will follow, behind all that is queued and with no wait.
-pub(super) fn send_last<O: Op>(endpoint: &Endpoint, args: View<'_, O>) -> Result<(), Error> {
+pub(super) fn send_last<O: Op<Args: 'static>>(endpoint: &Endpoint, args: View<'_, O>) -> Result<(), Error> {
     let mut args = Args::<O::Args, _>::new(args, NoFill);
     send_shared(endpoint, &mut args.erase(const { &Facts::of::<O, NoFill>() }, &mut None), IfFull::Force).map(drop)
 }
@@ -338,7 +338,7 @@ fn send_invited(endpoint: &Endpoint, mut packet: Packet, give_back: &mut dyn FnM
     Ok(())
 }
 
-impl<O: Op, F: Fill> Future for Sending<'_, O, F> {
+impl<O: Op<Args: 'static>, F: Fill> Future for Sending<'_, O, F> {
     type Output = Result<(), Error>;
 
     #[cfg_attr(not(debug_assertions), inline(always))]

@@ -345,3 +345,22 @@ fn a_stream_in_an_answer_that_is_never_read_ends() {
     assert_eq!(kept.recv().wait_timeout(LONG).unwrap(), Some(1));
     drop(unread);
 }
+
+/// The compiler forgets the `'static` in these types when it checks a future for `Send`.
+#[tokio::test]
+async fn streams_of_borrowed_items_can_be_used_in_tasks() {
+    let (mut sender, mut stream) = Streaming::<&str, &str>::channel();
+    tokio::spawn(async move {
+        for word in ["a", "b", "c", "d"] {
+            sender.send(word).await.unwrap();
+        }
+        sender.closed().await
+    });
+    let words = tokio::spawn(async move {
+        let first = [stream.recv().await.unwrap(), stream.read(|word| word.to_owned()).await.unwrap()];
+        let third = stream.try_next().await.unwrap();
+        let rest: Vec<_> = stream.take(1).try_collect().await.unwrap();
+        first.into_iter().chain([third]).flatten().chain(rest).collect::<String>()
+    });
+    assert_eq!(words.await.unwrap(), "abcd");
+}

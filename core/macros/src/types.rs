@@ -166,7 +166,7 @@ impl Declared {
     /// The same, if it can be written without `Wire`.
     pub(crate) fn plainly_owned(&self) -> Option<TokenStream> {
         match bare(&self.ty) {
-            _ if !self.borrows() => Some(self.ty.to_token_stream()),
+            _ if !self.borrows() => Some(self.view("'static").to_token_stream()),
             Type::Reference(reference) if !borrows(&reference.elem) => match bare(&reference.elem) {
                 Type::Slice(syn::TypeSlice { elem, .. }) => Some(quote!(::std::vec::Vec<#elem>)),
                 Type::Path(path) if path.path.is_ident("str") => Some(quote!(::std::string::String)),

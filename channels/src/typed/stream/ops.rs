@@ -24,7 +24,7 @@ pub(super) struct Finish;
 /// The op that ends it with the user's error.
 pub(super) struct Fail<E>(PhantomData<E>);
 
-impl<T: Wire + 'static> Op for Item<T> {
+impl<T: Wire> Op for Item<T> {
     type Args = T;
     const HEADER: Header = Header::new(Kind::OneWay, RECEIVER, 1, 0);
     const HAS_HANDLER: bool = false;
@@ -35,7 +35,7 @@ impl Op for Finish {
     const HEADER: Header = Header::new(Kind::OneWay, RECEIVER, 2, 0);
 }
 
-impl<E: Wire + 'static> Op for Fail<E> {
+impl<E: Wire> Op for Fail<E> {
     type Args = E;
     const HEADER: Header = Header::new(Kind::OneWay, RECEIVER, 3, 0);
 }
@@ -45,9 +45,9 @@ impl<E: Wire + 'static> Op for Fail<E> {
     message = "`{Self}` cannot be the error of a stream",
     note = "if the type is yours, add `#[derive(Wire)]` to it"
 )]
-pub trait StreamException: 'static {
+pub trait StreamException {
     /// What travels.
-    type Value: Wire + 'static;
+    type Value: Wire;
     /// What the receiver gets for any failure.
     type Error: From<Error>;
 
@@ -55,7 +55,7 @@ pub trait StreamException: 'static {
     fn error(value: <Self::Value as Wire>::View<'_>) -> Self::Error;
 }
 
-impl<E: Wire + 'static> StreamException for E {
+impl<E: Wire> StreamException for E {
     type Value = E;
     type Error = CallError<E::Owned>;
 
@@ -79,7 +79,7 @@ impl StreamException for NoException {
 /// The tables of a stream of `T` whose error is `E`.
 pub(super) struct Tables<T, E>(PhantomData<(T, E)>);
 
-impl<T: Wire + 'static, E: Wire + 'static> Tables<T, E> {
+impl<T: Wire, E: Wire> Tables<T, E> {
     const OPS: &'static [OpTemplate] = &[
         op("item", &T::LAYOUT, &[Field { name: "value", label: T::label, is_secret: false, version: None }]),
         op("finish", &LayoutBuf::EMPTY, &[]),

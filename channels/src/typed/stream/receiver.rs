@@ -129,7 +129,7 @@ impl Source {
     }
 }
 
-impl<T: Wire + 'static, E: StreamException> Streaming<T, E> {
+impl<T: Wire, E: StreamException> Streaming<T, E> {
     /// Makes a stream. Keep the sender, and put the stream in a call or an answer.
     ///
     /// # Panics
@@ -302,7 +302,7 @@ pub struct NextItem<'a, T, E, F> {
     reader: Option<F>,
 }
 
-impl<T: Wire + 'static, E: StreamException, R, F: FnOnce(T::View<'_>) -> R> NextItem<'_, T, E, F> {
+impl<T: Wire, E: StreamException, R, F: FnOnce(T::View<'_>) -> R> NextItem<'_, T, E, F> {
     /// Blocks this thread until the item has come.
     ///
     /// # Errors
@@ -337,7 +337,7 @@ impl<T: Wire + 'static, E: StreamException, R, F: FnOnce(T::View<'_>) -> R> Next
     }
 }
 
-impl<T: Wire + 'static, E: StreamException, R, F: FnOnce(T::View<'_>) -> R> Future for NextItem<'_, T, E, F> {
+impl<T: Wire, E: StreamException, R, F: FnOnce(T::View<'_>) -> R> Future for NextItem<'_, T, E, F> {
     type Output = Result<Option<R>, E::Error>;
 
     #[cfg_attr(not(debug_assertions), inline(always))]
@@ -352,7 +352,7 @@ impl<T: Wire + 'static, E: StreamException, R, F: FnOnce(T::View<'_>) -> R> Futu
 
 impl<T, E, F> Unpin for NextItem<'_, T, E, F> {}
 
-impl<T: Wire + 'static, E: StreamException> Stream for Streaming<T, E> {
+impl<T: Wire, E: StreamException> Stream for Streaming<T, E> {
     type Item = Result<T::Owned, E::Error>;
 
     #[inline]
@@ -364,13 +364,13 @@ impl<T: Wire + 'static, E: StreamException> Stream for Streaming<T, E> {
     }
 }
 
-impl<T: Wire + 'static, E: StreamException> FusedStream for Streaming<T, E> {
+impl<T: Wire, E: StreamException> FusedStream for Streaming<T, E> {
     fn is_terminated(&self) -> bool {
         self.source.state != State::Open
     }
 }
 
-impl<T: Wire + 'static, E: StreamException> Wire for Streaming<T, E> {
+impl<T: Wire + 'static, E: StreamException + 'static> Wire for Streaming<T, E> {
     type View<'a> = Self;
     type Owned = Self;
     const LAYOUT: LayoutBuf = LooseEnd::LAYOUT;

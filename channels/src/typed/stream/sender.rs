@@ -24,11 +24,13 @@ pub struct StreamSender<T, E = NoException> {
     types: PhantomData<fn(T, E)>,
 }
 
-impl<T: Wire + 'static, E: StreamException> StreamSender<T, E> {
+impl<T, E> StreamSender<T, E> {
     pub(super) fn new(end: LooseEnd) -> Self {
         Self { end, types: PhantomData }
     }
+}
 
+impl<T: Wire + 'static, E: StreamException> StreamSender<T, E> {
     /// Sends one item, as a one-way call is sent: await it, or use one of its methods. It waits while
     /// the receiver is behind, and gives [`Error::Closed`] once that has been dropped.
     #[cfg_attr(not(debug_assertions), inline(always))]
@@ -81,7 +83,7 @@ impl<T: Wire + 'static, E: StreamException> StreamSender<T, E> {
         self.end_with::<Finish>(())
     }
 
-    fn end_with<O: Op>(self, args: View<'_, O>) -> Result<(), Error> {
+    fn end_with<O: Op<Args: 'static>>(self, args: View<'_, O>) -> Result<(), Error> {
         let sent = send_last::<O>(self.end.endpoint(), args);
         self.end.endpoint().close_with(sent.clone().err().unwrap_or(Error::Closed));
         sent

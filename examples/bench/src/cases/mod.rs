@@ -1,6 +1,7 @@
 //! Every case, and the peers that it is held against.
 
 mod iceoryx;
+mod kv;
 mod ordinary;
 mod process;
 mod round_trip;
@@ -9,9 +10,11 @@ mod stream;
 mod tarpc;
 mod tasks;
 mod tcp;
+mod tonic;
 
 use udi_channels::Wait::{Adaptive, Poll, Sleep};
 
+use self::kv::Work::{Get, Scan};
 use crate::harness::Contender::{Pinned, Unpinned};
 use crate::harness::{self, Pair};
 
@@ -45,6 +48,8 @@ fn pinned() -> Vec<Pair> {
         pair("stream-64", "rtrb", stream::ours_64, stream::rtrb_64),
         pair("stream-64", "crossbeam", stream::ours_64, stream::crossbeam_64),
         pair("stream-64", "crossfire", stream::ours_64, stream::crossfire_64),
+        pair("items-64", "own-stream-64", stream::ours_items, stream::ours_64),
+        pair("items-async-64", "own-stream-64", stream::ours_items_async, stream::ours_64),
         pair("batch-64", "rtrb-chunks", stream::ours_batched, stream::rtrb_chunks),
         pair("stream-4k", "rtrb", stream::ours_4k, stream::rtrb_4k),
         pair("stream-4k", "rtrb-chunks", stream::ours_4k, || stream::rtrb_bytes(stream::BLOCKS, |_| 4096)),
@@ -83,6 +88,12 @@ fn pinned() -> Vec<Pair> {
         pair("untrusted-buf-1m", "own-trusted", || process::buffer(false, 1 << 20), || process::buffer(true, 1 << 20)),
         pair("tcp-async-64", "tarpc", || tcp::calls(64), tarpc::tcp),
         pair("tcp-rtt", "tcp-socket", || tcp::calls(1), socket::tcp),
+        pair("kv-scan-unix", "tonic", || kv::ours("unix", Scan), || tonic::run("unix", Scan)),
+        pair("kv-scan-tcp", "tonic", || kv::ours("tcp", Scan), || tonic::run("tcp", Scan)),
+        pair("kv-get-1-unix", "tonic", || kv::ours("unix", Get(1)), || tonic::run("unix", Get(1))),
+        pair("kv-get-1-tcp", "tonic", || kv::ours("tcp", Get(1)), || tonic::run("tcp", Get(1))),
+        pair("kv-get-64-unix", "tonic", || kv::ours("unix", Get(64)), || tonic::run("unix", Get(64))),
+        pair("kv-get-64-tcp", "tonic", || kv::ours("tcp", Get(64)), || tonic::run("tcp", Get(64))),
     ]
 }
 
@@ -92,6 +103,8 @@ pub(crate) fn serve_if_child() -> bool {
     match &*role {
         "udi" => process::serve(&place),
         "udi-tcp" => tcp::serve(&place),
+        "udi-kv" => kv::serve(&place),
+        "tonic" => tonic::serve(&place),
         "socket" => socket::serve(&place),
         "tarpc" => tarpc::serve(&place),
         _ => iceoryx::serve(&role, &place),

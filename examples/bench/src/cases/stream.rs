@@ -2,7 +2,8 @@
 
 use std::hint::spin_loop;
 
-use udi_channels::{Wait, channel};
+use udi_channels::runtime::block_on;
+use udi_channels::{Streaming, Wait, channel};
 
 use crate::harness::{both, time_each, time_range, total};
 use crate::protocol::{
@@ -37,6 +38,37 @@ pub(super) fn send_blocks(client: &BenchSender, len: impl Fn(u64) -> usize) -> f
 
 pub(super) fn ours_64() -> f64 {
     ours(send_words)
+}
+
+/// The same words as the items of a stream, between two threads that block.
+pub(super) fn ours_items() -> f64 {
+    let (mut sender, mut items) = Streaming::<Words>::channel();
+    peer(
+        CALLS,
+        sum_of_words(total(CALLS)),
+        move |number| sender.send(words(number)).wait().unwrap(),
+        move || items.read(|words| sum_words(&words)).wait().unwrap().unwrap(),
+    )
+}
+
+/// And to a task.
+pub(super) fn ours_items_async() -> f64 {
+    let (mut sender, mut items) = Streaming::<Words>::channel();
+    let send = move || {
+        let time = time_each(CALLS, |number| sender.send(words(number)).wait().unwrap());
+        sender.finish().unwrap();
+        time
+    };
+    let receive = async move {
+        let mut sum = 0;
+        while let Some(words) = items.recv().await.unwrap() {
+            sum += sum_words(&words);
+        }
+        sum
+    };
+    let (time, sum) = both(send, || block_on(receive));
+    assert_eq!(sum, sum_of_words(total(CALLS)));
+    time
 }
 
 pub(super) fn ours_4k() -> f64 {
