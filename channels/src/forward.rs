@@ -180,7 +180,11 @@ impl Forwarder {
             }
             match next_frame(&mut reading, appetite, |frame| offer(outlet, &mut self.to_holder, endpoint, frame))? {
                 Step::Taken(()) | Step::Other => is_armed = false,
-                Step::Empty if is_armed => return Ok(Pumped::Armed),
+                Step::Empty if is_armed => {
+                    drop(reading);
+                    endpoint.wake_feeder();
+                    return Ok(Pumped::Armed);
+                }
                 Step::Empty => {
                     reading.arm(waker);
                     is_armed = true;
@@ -236,6 +240,11 @@ fn next_frame(
         Kind::Abort => appetite == Appetite::NoNewWork,
         _ => false,
     };
+    if appetite == Appetite::Everything
+        && let Some(taken) = reading.call_fast::<false, _>(&mut take)
+    {
+        return taken.map(Step::Taken);
+    }
     let step = if appetite == Appetite::Everything || reading.is_over() {
         reading.next_call(|mut arrival| Found::Taken(take(arrival.frame())))?
     } else {

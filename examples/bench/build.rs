@@ -15,6 +15,7 @@ fn main() {
         .name("Kv")
         .package("bench")
         .method(method("get", "Get").build())
+        .method(method("feed", "Feed").server_streaming().build())
         .method(method("scan", "Scan").server_streaming().build());
     Builder::new().compile(&[service.build()]);
 }

@@ -111,6 +111,7 @@ impl Endpoint {
         wakers.extend(state.close_waiters.drain());
         wakers.push(state.receiver.take());
         wakers.push(state.watcher.take());
+        wakers.push(state.feeder.take());
         self.deliveries.add(1);
     }
 

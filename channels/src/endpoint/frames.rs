@@ -12,14 +12,28 @@ impl Endpoint {
     /// Gives answers to the end's reader from now on, who keeps track of requests itself.
     pub(crate) fn make_raw(&self, receiver: Receiver) {
         let reading = self.read_patiently();
-        let stored = reading.iter().flat_map(Reading::stored);
-        self.start_counting(stored.filter(|packet| packet.header().kind == Kind::Request).count());
+        // A stream has no requests, and counting them would keep its items off the fast paths.
+        if !self.is_stream() {
+            let stored = reading.iter().flat_map(Reading::stored);
+            self.start_counting(stored.filter(|packet| packet.header().kind == Kind::Request).count());
+        }
         self.change(|state| state.life.hand_to(receiver));
     }
 
     /// Sends a frame as it is. After an error its handles are still in it.
     pub(crate) fn send_frame(&self, mut frame: Frame<'_>, if_full: IfFull) -> Result<(), Error> {
         let header = frame.header;
+        if self.is_stream() {
+            if !matches!(header.kind, Kind::OneWay | Kind::Spawn | Kind::Hello) {
+                return Err(Error::Protocol("a frame does not belong in a stream"));
+            }
+            if header.kind == Kind::OneWay
+                && frame.handles.is_empty()
+                && let Some(sent) = self.send_fast(header, &mut frame)
+            {
+                return sent;
+            }
+        }
         if CallContext::of(frame.handles).is_some()
             && !self.has_room_for_context(frame.bytes.len(), frame.handles.len() - 1)
         {

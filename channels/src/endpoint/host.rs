@@ -179,7 +179,7 @@ pub(crate) fn note_roaming_here() {
 impl Nesting {
     /// Notes that this thread is `inside` something, which allows no more than the `direct` calls,
     /// until the result is dropped.
-    #[inline]
+    #[inline(always)]
     pub(crate) fn enter(inside: Inside, direct: Direct) -> impl Sized {
         Self::nest(inside, direct, 0)
     }
@@ -214,7 +214,10 @@ impl Nesting {
 
     #[inline(always)]
     fn install(self) {
-        NESTING.with(|nesting| nesting.set(self));
+        NESTING.with(
+            #[inline(always)]
+            move |nesting| nesting.set(self),
+        );
     }
 }
 

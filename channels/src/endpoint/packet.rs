@@ -316,6 +316,7 @@ pub(super) fn measured(payload: &(impl Payload + ?Sized)) -> Result<Size, FrameE
     Ok(size)
 }
 
+#[inline]
 fn measure(bytes: &[u8], handles: &Handles) -> Result<Size, FrameError> {
     let mut size = Size::fixed(bytes.len());
     for handle in handles {
@@ -333,6 +334,7 @@ fn measure(bytes: &[u8], handles: &Handles) -> Result<Size, FrameError> {
 }
 
 impl Payload for Frame<'_> {
+    #[inline]
     fn measure(&self, size: &mut Size) -> Result<(), FrameError> {
         *size = measure(self.bytes, self.handles)?;
         Ok(())
@@ -342,6 +344,7 @@ impl Payload for Frame<'_> {
         self.handles.iter().any(|handle| matches!(handle, Some(Handle::End(_))))
     }
 
+    #[inline]
     fn write(&mut self, _header: Header, body: &mut [u8], handles: &mut dyn Any) -> Result<(), FrameError> {
         body.copy_from_slice(&self.bytes[8..]);
         if let Some(handles) = handles.downcast_mut::<Handles>() {

@@ -23,7 +23,7 @@ pub(super) struct ReceivingHalf {
     bytes: Hint,
     /// The thread that last had to wake the reader, as `host` names threads.
     pub(super) sender_thread: Hint,
-    reader: Role<Reader>,
+    pub(super) reader: Role<Reader>,
     /// The thread that has a slot on loan, or 0.
     pub(super) borrower: Hint,
     pub(super) spinner: Spinner,
@@ -32,9 +32,9 @@ pub(super) struct ReceivingHalf {
 #[repr(C)]
 pub(super) struct Reader {
     /// Where a frame's handles are gathered. It is empty between frames.
-    handles: Handles,
-    inbox: Inbox<Packet>,
-    consumer: Consumer<Option<Handle>>,
+    pub(super) handles: Handles,
+    pub(super) inbox: Inbox<Packet>,
+    pub(super) consumer: Consumer<Option<Handle>>,
     /// How far a stalled ring has been searched for aborts.
     searched: u64,
 }
@@ -176,7 +176,7 @@ impl Endpoint {
     }
 
     #[cold]
-    fn serve_reads(&self) {
+    pub(super) fn serve_reads(&self) {
         let mut frames = 0;
         self.receiving.reader.serve(|reader| self.reading(reader, false).catch_up(&mut frames));
     }
@@ -187,7 +187,7 @@ impl Endpoint {
     }
 
     #[cfg_attr(not(debug_assertions), inline(always))]
-    fn notify_room(&self) {
+    pub(super) fn notify_room(&self) {
         if !self.inward.room.is_polled() {
             self.wake_peer_for_room();
         }
@@ -411,8 +411,14 @@ impl<'a> Reading<'a> {
             return None;
         }
         let Reader { consumer, handles, .. } = &mut *self.reader;
-        let (slot, header) =
-            consumer.pop_fast::<HANDLES, _>(handles, |bytes| Header::read(bytes, Abi::HOST).ok().filter(wanted))?;
+        let (slot, header) = consumer.pop_fast::<HANDLES, _>(
+            handles,
+            #[cfg_attr(not(debug_assertions), inline(always))]
+            |bytes| match Header::read(bytes, Abi::HOST) {
+                Ok(header) if wanted(&header) => Some(header),
+                _ => None,
+            },
+        )?;
         self.after.has_freed = true;
         if !HANDLES {
             endpoint.receiving.note_read(header.kind, slot.frame().len());

@@ -7,7 +7,7 @@ use udi_core::frame::Kind;
 use super::{Arrival, Detach, Endpoint, Frame, Parcel, Reading, Status, Step};
 use crate::error::Error;
 use crate::protocol::Refusal;
-use crate::runtime::spin::{Spin, Verdict, Waiter};
+use crate::runtime::spin::{PAUSES_IN_A_STREAM, Spin, Verdict, Waiter};
 use crate::sys::is_this_thread;
 
 /// How many frames that are not calls a receiver deals with before it lets others run.
@@ -140,9 +140,14 @@ impl Endpoint {
                     return Poll::Ready(Ok(call));
                 }
                 Step::Other => verdict = None,
-                Step::Empty if verdict == Some(Verdict::Sleep) => return Poll::Pending,
+                Step::Empty if verdict == Some(Verdict::Sleep) => {
+                    drop(reading);
+                    self.wake_feeder();
+                    return Poll::Pending;
+                }
                 Step::Empty => {
                     drop(reading);
+                    self.wake_feeder();
                     self.break_batch();
                     self.note_reader_thread();
                     verdict = Some(self.spin_for_call(spin, waiter));
@@ -164,7 +169,8 @@ impl Endpoint {
         if waiter != Waiter::Thread && !self.is_sender_elsewhere(is_this_thread) {
             return spinner.without_spinning();
         }
-        spinner.spin(spin, waiter, 1, || {
+        let pauses = if self.is_stream() { PAUSES_IN_A_STREAM } else { 1 };
+        spinner.spin(spin, waiter, pauses, || {
             self.read_for_answers().is_some_and(|reading| reading.has_news() || reading.has_stored())
         })
     }

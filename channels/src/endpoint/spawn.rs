@@ -3,6 +3,7 @@
 use udi_core::frame::Kind;
 
 use super::{Channel, Endpoint, EndpointRef, Frame, Handle, IfFull, LooseEnd, Monitor, Packet, Status};
+use crate::config::Config;
 use crate::error::Error;
 use crate::protocol::Accepted;
 
@@ -50,19 +51,19 @@ fn offered_end(frame: Frame<'_>) -> Result<LooseEnd, Error> {
 }
 
 impl Endpoint {
-    /// Makes a channel like this one, whose second end is for the peer.
-    pub(crate) fn sibling_pair(&self) -> Result<(LooseEnd, LooseEnd), Error> {
+    /// Makes a channel with this one's transport, whose second end is for the peer.
+    pub(crate) fn sibling_pair(&self, config: Config) -> Result<(LooseEnd, LooseEnd), Error> {
         if let Some(transport) = &self.transport {
-            return transport.pair(self.config);
+            return transport.pair(config);
         }
-        let (near, far) = EndpointRef::pair(self.config)?;
+        let (near, far) = EndpointRef::pair(config)?;
         near.limits.copy_from(&self.limits);
         Ok((LooseEnd::new(near), LooseEnd::new(far)))
     }
 
     /// Makes a channel, and offers its other end to the peer under `index`.
     pub(crate) fn spawn(&self, index: u8) -> Result<LooseEnd, Error> {
-        let (near, far) = self.sibling_pair()?;
+        let (near, far) = self.sibling_pair(self.config)?;
         let mut packet = Packet::spawn(index, far);
         self.line_up_aside();
         self.send_work(packet.header(), &mut packet.frame(), Accepted::Spawn, IfFull::Accept)?;

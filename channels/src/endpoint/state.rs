@@ -54,6 +54,8 @@ pub(super) struct State {
     pub(super) close_waiters: Waiters,
     /// For the sender of a stream, a faster way to its receiver.
     pub(super) lane: Option<LooseEnd>,
+    /// A forwarder that waits for the stream's reader to catch up.
+    pub(super) feeder: Option<Waker>,
     /// For a stream's end, what keeps a region that drains from ending before the stream does.
     pub(super) token: Option<Token>,
     /// Once its region drains, how many more requests that takes.
@@ -96,6 +98,7 @@ impl State {
             flush_waiters: Waiters::default(),
             close_waiters: Waiters::default(),
             lane: None,
+            feeder: None,
             token: None,
             admissions: None,
             manner: Manner::default(),

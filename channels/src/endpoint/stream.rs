@@ -4,11 +4,16 @@
 //! sender takes that before its next item, and closes the old channel in good order. The receiver
 //! finds the lane's other end offered to it, as if spawned, behind the last item of the old one.
 
+use std::task::Waker;
+
+use udi_core::Abi;
 use udi_core::frame::Header;
 
-use super::{Endpoint, Frame, LooseEnd, Status};
-use crate::runtime::spin::{PAUSES_IN_A_STREAM, Waiter};
-use crate::sys::is_this_thread;
+use super::read::Reader;
+use super::{Endpoint, Frame, Handle, LooseEnd, Status};
+use crate::ring::Consumer;
+use crate::runtime::spin::{PAUSES_IN_A_STREAM, Spin, Verdict, Waiter};
+use crate::sys::{is_this_thread, wake};
 
 /// The spawn index under which a stream's receiver is offered its lane.
 pub(crate) const LANE_INDEX: u8 = 0;
@@ -42,37 +47,104 @@ impl Endpoint {
         self.change(|state| state.lane.take())
     }
 
-    /// The fast path: lends the next frame to `take`, if it has the header of an `item` and comes
-    /// within a brief spin. The end has one user, so `take` can keep nobody from the reader role.
+    /// For a forwarder that feeds a stream: whether its reader is at most `bytes` behind. If not, `waker` is
+    /// woken when that runs out of items. The ring's signal would cost the reader a flush for each of them.
+    pub(crate) fn is_read_to_within(&self, bytes: u64, waker: &Waker) -> bool {
+        let is_near = || !self.is(Status::QUEUED) && self.out.has_reached(self.written_to().saturating_sub(bytes));
+        if is_near() {
+            return true;
+        }
+        let waker = waker.clone();
+        let _earlier = self.state.lock().feeder.replace(waker);
+        is_near() // weaken: feeder
+    }
+
+    /// Call it when the ring has been found empty.
+    pub(crate) fn wake_feeder(&self) {
+        if let Some(peer) = self.peer().filter(|peer| self.is_stream() && peer.is(Status::FORWARDING)) {
+            let feeder = peer.state.lock().feeder.take();
+            wake(feeder);
+        }
+    }
+
+    /// Whether a task whose item has just found no room should yield and try again, rather than join
+    /// the queue and sleep. A stream's sender has one item at a time, so no other could pass it.
+    pub(crate) fn yields_for_room(&self, spin: &mut Spin, waiter: Waiter) -> bool {
+        !self.is(Status::SLOW_TO_WRITE)
+            && self.is_peer_elsewhere(waiter)
+            && self.room_spinner.look_later(spin, waiter) == Verdict::Yield
+    }
+
+    pub(crate) fn note_room(&self, spin: &mut Spin) {
+        self.room_spinner.finish(spin);
+    }
+
+    /// The fast path: lends the next frame to `take`, if it is an `item` with no handles and comes within
+    /// a brief spin. The end has one user, so `take` can keep nobody from the reader role. It does without a
+    /// `Reading`, whose upkeep for each item would be a third of the work.
     ///
     /// `run` counts the items since the ring was last found empty.
     #[cfg_attr(not(debug_assertions), inline(always))]
-    pub(crate) fn item_fast<const HANDLES: bool, R>(
-        &self,
-        item: Header,
-        run: &mut u32,
-        waiter: Waiter,
-        take: impl FnOnce(Frame<'_>) -> R,
-    ) -> Option<R> {
-        let mut reading = self.read_for_answers()?;
-        if reading.has_stored() {
-            return None;
+    pub(crate) fn item_fast(&self, item: Header, run: &mut u32, waiter: Waiter, take: impl FnOnce(Frame<'_>)) {
+        let _after = AfterItem(self);
+        let Some(mut reader) = self.receiving.reader.try_take() else { return };
+        let Reader { consumer, handles, inbox, .. } = &mut *reader;
+        if !consumer.is_ready() && !self.linger(consumer, run, waiter)
+            || self.is(Status::SLOW_TO_READ)
+            || !inbox.is_empty()
+        {
+            return;
         }
-        if !reading.is_ready() {
-            let items = std::mem::take(run);
-            if items == 0 || waiter != Waiter::Thread && !self.is_sender_elsewhere(is_this_thread) {
-                return None;
-            }
-            reading.set_streaming(items > 1);
-            let pauses = if items > 1 { PAUSES_IN_A_STREAM } else { 1 };
-            if !self.receiving.spinner.briefly(pauses, || reading.has_news()) {
-                return None;
-            }
+        *run = run.wrapping_add(1);
+        let popped = consumer.pop_fast::<false, _>(
+            handles,
+            #[cfg_attr(not(debug_assertions), inline(always))]
+            |bytes| Header::read(bytes, Abi::HOST).is_ok_and(|header| is_op(&header, item)).then_some(()),
+        );
+        if let Some((slot, ())) = popped {
+            take(Frame { header: item, bytes: slot.frame(), handles });
         }
-        *run = run.saturating_add(1);
-        let is_item = |header: &Header| {
-            header.kind == item.kind && header.vec_idx == item.vec_idx && header.ops_num == item.ops_num
-        };
-        reading.take_fast::<HANDLES, _>(is_item, take)
+    }
+
+    /// The same for an item with buffers, with no spin.
+    #[inline]
+    pub(crate) fn item_with_handles(&self, item: Header, take: impl FnOnce(Frame<'_>)) {
+        if let Some(mut reading) = self.read_for_answers().filter(|reading| !reading.has_stored()) {
+            reading.take_fast::<true, _>(|header| is_op(header, item), take);
+        }
+    }
+
+    /// Says whether an item has come.
+    #[inline(never)]
+    fn linger(&self, consumer: &mut Consumer<Option<Handle>>, run: &mut u32, waiter: Waiter) -> bool {
+        let items = std::mem::take(run);
+        items > 0
+            && (waiter == Waiter::Thread || self.is_sender_elsewhere(is_this_thread))
+            && self.receiving.spinner.briefly(PAUSES_IN_A_STREAM, || consumer.is_ready())
+    }
+
+    /// Has the ring read ahead if its sender is busy on another thread. The slow path calls it, at least once a lap.
+    pub(crate) fn note_run(&self, run: u32, waiter: Waiter) {
+        if let Some(mut reading) = self.read_for_answers().filter(|_| run > 1) {
+            reading.set_streaming(waiter == Waiter::Thread || self.is_sender_elsewhere(is_this_thread));
+        }
+    }
+}
+
+#[cfg_attr(not(debug_assertions), inline(always))]
+fn is_op(header: &Header, op: Header) -> bool {
+    header.kind == op.kind && header.vec_idx == op.vec_idx && header.ops_num == op.ops_num
+}
+
+/// What giving up the reader role asks for, also if the user's closure panics.
+struct AfterItem<'a>(&'a Endpoint);
+
+impl Drop for AfterItem<'_> {
+    #[cfg_attr(not(debug_assertions), inline(always))]
+    fn drop(&mut self) {
+        self.0.notify_room(); // weaken: item-room
+        if self.0.receiving.reader.is_wanted() {
+            self.0.serve_reads();
+        }
     }
 }

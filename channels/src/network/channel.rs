@@ -9,7 +9,7 @@ use std::time::Instant;
 use udi_core::frame::{Header, Kind, MAX_HANDLES};
 use udi_core::{Abi, mei};
 
-use super::decoder::{CONTEXT, STARVED};
+use super::decoder::{CONTEXT, Decoder, STARVED};
 use super::encoder::Encoder;
 use super::pieces::{Assembly, Unsent};
 use super::places::Sort;
@@ -28,6 +28,9 @@ use crate::sys::fork::OnFork;
 /// A channel that has just been woken takes no new frame after this many bytes, and sends no
 /// pieces, until the others that were woken have had their turn.
 const FIRST_TURN: usize = 2 << 10;
+
+/// A stream gets no credit while its reader is further behind than this many bytes of its ring.
+const STREAM_BACKLOG: u64 = 128 << 10;
 
 /// Whether a frame takes credit. Answers never do, so they can always be sent.
 fn is_new_work(kind: Kind, terms: &Terms) -> bool {
@@ -127,7 +130,7 @@ fn translate<'a>(
 
 impl LinkChannel {
     /// Every channel but the first has a handshake of its own.
-    pub(super) fn new(id: u32, end: LooseEnd, terms: &Terms, ready: &Arc<ReadyQueue<u32>>) -> Result<Self, Error> {
+    pub(super) fn new(id: u32, end: LooseEnd, terms: &Terms, ready: &Arc<ReadyQueue<u32>>) -> Result<Box<Self>, Error> {
         let sort = Sort::of(end.endpoint(), terms);
         let new_window = if sort == Sort::Stream { Window::for_stream } else { Window::new };
         let mut forwarder = Forwarder::new(end, id != 0)?;
@@ -136,7 +139,7 @@ impl LinkChannel {
         forwarder.limit_peer(destination, terms.options.config.max_in_flight);
         let (part, waker) = PartWaker::new(id, ready);
         waker.wake_by_ref();
-        Ok(Self {
+        Ok(Box::new(Self {
             id,
             sort,
             forwarder,
@@ -153,7 +156,7 @@ impl LinkChannel {
             has_received_close: false,
             is_unfinished: false,
             on_fork: None,
-        })
+        }))
     }
 
     pub(super) fn close(&self, cause: Error) {
@@ -210,6 +213,24 @@ impl LinkChannel {
         } else {
             let assembly = Assembly::new(header, arrival.frame, std::mem::take(handles), arrival.unfilled);
             self.assembly = Some(Box::new(assembly));
+        }
+        Ok(())
+    }
+
+    /// The fast path for a stream: takes the items without handles that come next in `decoder`, from where they lie.
+    pub(super) fn receive_items(&mut self, decoder: &mut Decoder, time: Instant) -> Result<(), Error> {
+        if self.sort != Sort::Stream || self.has_received_close || self.assembly.is_some() {
+            return Ok(());
+        }
+        let endpoint = self.forwarder.endpoint();
+        let mut handles = Handles::new();
+        while let Some((header, bytes)) = decoder.peek_plain_call(self.id).filter(|_| self.window.has_allowance())
+            && let Some(Ok(())) = endpoint.send_fast(header, &mut Frame { header, bytes, handles: &mut handles })
+        {
+            self.window.admit(decoder.skip_record(header), time)?;
+        }
+        if self.window.is_due() {
+            self.wake();
         }
         Ok(())
     }
@@ -310,6 +331,13 @@ impl LinkChannel {
         }
     }
 
+    fn has_room(&mut self) -> bool {
+        match self.sort {
+            Sort::Channel => self.forwarder.has_room(&self.waker),
+            Sort::Stream => self.forwarder.endpoint().is_read_to_within(STREAM_BACKLOG, &self.waker),
+        }
+    }
+
     /// Gives credit back once the local end has room, and its buffers are within their limit.
     fn grant(&mut self, encoder: &mut Encoder, abi: Abi) {
         // Frames cannot be converted until the local end has a type. Its hello then wakes this channel.
@@ -318,7 +346,7 @@ impl LinkChannel {
             || self.sort == Sort::Stream && !self.outgoing.has_sent_hello
             || abi != Abi::HOST && self.forwarder.endpoint().any_schema().is_none()
             || !self.budget.allows(0, Some(&self.waker))
-            || !self.forwarder.has_room(&self.waker)
+            || !self.has_room()
         {
             return;
         }
@@ -374,7 +402,23 @@ impl<P: Places> Outlet for Wire<'_, P> {
         }
     }
 
-    fn take(&mut self, from: &Endpoint, mut frame: Frame<'_>) -> Result<(), Error> {
+    #[inline]
+    fn take(&mut self, from: &Endpoint, frame: Frame<'_>) -> Result<(), Error> {
+        let fits = frame.bytes.len() <= self.terms.options.config.capacity / 2;
+        if !(fits && frame.header.kind.is_op() && frame.handles.is_empty() && self.terms.abi == Abi::HOST) {
+            return self.take_slow(from, frame);
+        }
+        let cost = self.encoder.frame(self.id, frame.bytes, 0);
+        if frame.header.kind != Kind::Reply {
+            self.outgoing.credit -= cost as i64;
+        }
+        Ok(())
+    }
+}
+
+impl<P: Places> Wire<'_, P> {
+    #[inline(never)]
+    fn take_slow(&mut self, from: &Endpoint, mut frame: Frame<'_>) -> Result<(), Error> {
         let capacity = self.terms.options.config.capacity;
         // An end that was sent over the link can have larger slots than that allows.
         if self.terms.is_extended && frame.bytes.len() > capacity / 2 && frame.header.kind.is_op() {

@@ -172,6 +172,25 @@ impl Decoder {
         Ok(Some(Item::Record(Record { channel, header, frame: &self.frame, attachments: &mut self.attachments, cost })))
     }
 
+    /// The next record's frame, if it has all come and is a one-way call for `channel` in the host's ABI with no handles.
+    #[inline]
+    pub(super) fn peek_plain_call(&self, channel: u32) -> Option<(Header, &[u8])> {
+        let (number, rest) = self.input[self.unused.clone()].split_first_chunk::<PREFIX>()?;
+        let is_next = self.abi == Abi::HOST && self.partial.is_none() && self.piece_left == 0;
+        let header = Header::read(rest, Abi::HOST).ok().filter(|_| is_next && *number == channel.to_ne_bytes())?;
+        let len = header.len as usize;
+        let is_plain = header.kind == Kind::OneWay && header.handles == 0;
+        (is_plain && (Header::size(Abi::HOST)..=self.max_frame).contains(&len)).then_some((header, rest.get(..len)?))
+    }
+
+    /// Takes that record, and gives its cost.
+    #[inline]
+    pub(super) fn skip_record(&mut self, header: Header) -> usize {
+        let len = PREFIX + header.len as usize;
+        self.unused.start += len;
+        len
+    }
+
     fn next_of_piece(&mut self) -> Option<Item<'_>> {
         let count = self.piece_left.min(self.unused.len());
         let bytes = &self.input[self.unused.start..][..count];

@@ -3,7 +3,7 @@
 use udi_core::Abi;
 use udi_core::frame::{Header, Kind};
 
-use super::decoder::{BLANK, CHANNEL, END_COST, FILLED, IN_PIECES, PIECE, REFUSED, STREAM};
+use super::decoder::{BLANK, CHANNEL, END_COST, FILLED, IN_PIECES, PIECE, PREFIX, REFUSED, STREAM};
 use super::pieces::Unsent;
 use super::places::Sort;
 use crate::endpoint::{Handle, Handles, LooseEnd, Preserved, buffer_bytes};
@@ -74,6 +74,17 @@ impl Encoder {
         len
     }
 
+    /// Adds a record as far as the descriptions of its `handles`, and gives the length of that.
+    #[inline]
+    pub(super) fn frame(&mut self, channel: u32, frame: &[u8], handles: u8) -> usize {
+        self.number(channel);
+        let at = self.output.len();
+        self.output.extend_from_slice(frame);
+        // The frame has counted any context among its handles, and has its ring's mark.
+        self.output[at + 6..at + 8].copy_from_slice(&[handles, 0]);
+        PREFIX + frame.len()
+    }
+
     /// Adds a frame, already in the link's ABI, with its handles. Large buffers go to `unsent`, if
     /// there is that. `open` gives each end its number. Gives the credit that the record takes.
     pub(super) fn record(
@@ -86,12 +97,7 @@ impl Encoder {
         mut open: impl FnMut(LooseEnd) -> Result<(Sort, Option<u32>), Error>,
     ) -> Result<usize, Error> {
         let start = self.output.len();
-        self.number(channel);
-        let at = self.output.len();
-        self.output.extend_from_slice(frame);
-        // The frame has counted any context among its handles, and has its ring's mark.
-        self.output[at + 6] = handles.len() as u8;
-        self.output[at + 7] = 0;
+        self.frame(channel, frame, handles.len() as u8);
         let keeps = |index| preserved.as_ref().is_none_or(|preserved| preserved.contains(index));
         let mut extra_cost = buffer_bytes(handles);
         let mut unsent = unsent.filter(|_| extra_cost > SMALL);

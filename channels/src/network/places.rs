@@ -75,7 +75,7 @@ pub(super) struct Opener<'a> {
     pub(super) ready: &'a Arc<ReadyQueue<u32>>,
     /// Whether waiting for a place is known to be of no use.
     pub(super) is_hopeless: bool,
-    pub(super) opened: Vec<(u32, LinkChannel)>,
+    pub(super) opened: Vec<(u32, Box<LinkChannel>)>,
     pub(super) failure: Option<Error>,
 }
 

@@ -1,6 +1,6 @@
 //! A link's protocol, with no I/O: bytes in, bytes out, and the channels between.
 
-use std::collections::{HashMap, VecDeque};
+use std::collections::{BTreeMap, VecDeque};
 use std::sync::Arc;
 use std::task::Waker;
 use std::time::Instant;
@@ -20,6 +20,9 @@ use crate::runtime::ready::ReadyQueue;
 
 /// The channel number of frames that concern the whole link.
 const WHOLE: u32 = u32::MAX;
+
+/// The ring of a stream from the peer grows to this if it has to. Items that do not fit take a slower way.
+const STREAM_RING: usize = 1 << 20;
 
 /// What the handshake has settled.
 pub(super) struct Terms {
@@ -51,7 +54,7 @@ pub(super) struct Session {
 
 struct Channels {
     terms: Terms,
-    open: HashMap<u32, LinkChannel>,
+    open: BTreeMap<u32, Box<LinkChannel>>,
     /// How many of them the peer has opened.
     theirs: Tally,
     numbering: Numbering,
@@ -77,7 +80,8 @@ impl Channels {
         if self.theirs[sort] >= sort.limit(&self.terms.options) {
             return Err(Error::Protocol("the peer has opened more channels than it may"));
         }
-        let (end, far) = LooseEnd::pair(self.terms.options.config.agree(capacity, max_in_flight)?)?;
+        let config = self.terms.options.config.agree(capacity, max_in_flight)?;
+        let (end, far) = LooseEnd::pair(if sort == Sort::Stream { config.capacity(STREAM_RING) } else { config })?;
         if sort == Sort::Stream {
             end.endpoint().mark_as_stream();
             far.endpoint().mark_as_stream();
@@ -189,7 +193,7 @@ impl Session {
     /// `far` is the end that faces the link's first channel.
     pub(super) fn new(terms: Terms, far: LooseEnd) -> Result<Self, Error> {
         let ready = ReadyQueue::new();
-        let open = HashMap::from([(0, LinkChannel::new(0, far, &terms, &ready)?)]);
+        let open = BTreeMap::from([(0, LinkChannel::new(0, far, &terms, &ready)?)]);
         let mut encoder = Encoder::new(terms.abi);
         if terms.is_extended {
             // They come before any credit, so the peer has them before it can open a channel.
@@ -234,6 +238,9 @@ impl Session {
                     let delivered = self.channels.receive(record, &mut self.handles, time);
                     self.handles.clear();
                     delivered?;
+                    if let Some(channel) = self.channels.open.get_mut(&self.latest) {
+                        channel.receive_items(&mut self.decoder, time)?;
+                    }
                 }
                 Item::Piece { channel, bytes } => {
                     let (channel, terms) = self.channels.channel(channel)?;
@@ -304,7 +311,7 @@ impl Session {
         } else {
             Error::terminated(format_args!("the link failed: {cause}"))
         });
-        self.channels.open.drain().for_each(|(_, channel)| channel.close(local.clone()));
+        std::mem::take(&mut self.channels.open).into_values().for_each(|channel| channel.close(local.clone()));
         self.channels.ready.wake_owner();
         let (detail, text) = close_reason(cause, 128);
         self.encoder.control(WHOLE, Kind::Close, detail, 0, text.as_bytes());

@@ -12,6 +12,7 @@ use crate::error::Error;
 const SMALLEST: usize = 1 << 20;
 /// And a stream, of which there may be thousands that nobody reads.
 const SMALLEST_FOR_STREAM: usize = 64 << 10;
+const BUSY_STREAM: usize = 512 << 10;
 const LARGEST: usize = 1 << 30;
 /// The speed for which a window is sized.
 const BYTES_PER_MICROSECOND: u128 = 1000;
@@ -49,9 +50,15 @@ impl Window {
         Self { size, largest, allowance: 0, owed: size, probe: None, has_granted: false }
     }
 
+    #[inline]
+    pub(crate) fn has_allowance(&self) -> bool {
+        self.allowance > 0
+    }
+
     /// Counts a record of new work that has arrived.
+    #[inline]
     pub(crate) fn admit(&mut self, cost: usize, now: Instant) -> Result<(), Error> {
-        if self.allowance <= 0 {
+        if !self.has_allowance() {
             return Err(Error::Protocol("the peer sends without credit"));
         }
         self.allowance -= cost as i64;
@@ -68,7 +75,9 @@ impl Window {
     pub(crate) fn note_starved(&mut self, now: Instant) {
         let Some(probe) = self.probe.take() else { return };
         let missed = now.saturating_duration_since(probe.quiet_since).as_micros() * BYTES_PER_MICROSECOND;
-        let size = self.size.max(missed.min(self.largest as u128) as usize);
+        // Also on a short path, a stream that keeps both sides busy needs more than it starts with.
+        let doubled = (2 * self.size).min(BUSY_STREAM).min(self.largest);
+        let size = self.size.max(doubled).max(missed.min(self.largest as u128) as usize);
         self.owed += size - self.size;
         self.size = size;
     }

@@ -285,6 +285,10 @@ impl<T> Consumer<T> {
         if self.evicts {
             cache::prefetch(self.next.line.as_ptr().wrapping_add(AHEAD));
             cache::prefetch(self.next.line.as_ptr().wrapping_add(AHEAD + LINE));
+            if size > 2 * LINE {
+                cache::prefetch(self.next.line.as_ptr().wrapping_add(AHEAD + 2 * LINE));
+                cache::prefetch(self.next.line.as_ptr().wrapping_add(AHEAD + 3 * LINE));
+            }
             self.stale += size;
             if self.stale >= EVICTION {
                 self.evict();

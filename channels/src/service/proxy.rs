@@ -16,6 +16,7 @@ use crate::endpoint::{CallContext, Channel, Detach, Endpoint, Frame, Handle, IfF
 use crate::error::Error;
 use crate::network::Link;
 use crate::protocol::{Receiver, Refusal};
+use crate::runtime::is_own;
 use crate::runtime::spin::{Spin, Waiter};
 use crate::runtime::waiters::Ticket;
 
@@ -38,6 +39,8 @@ pub struct Upstream {
     link: Option<Link>,
     /// Set once its server has refused a request because it is shutting down.
     refusal: Option<Refused>,
+    /// Whether no answer has come since the last call went out.
+    has_just_sent: bool,
 }
 
 struct Refused {
@@ -100,7 +103,7 @@ impl Upstream {
         if end.is_busy(0) {
             return Err(Error::Invalid("a new connection still has senders or unanswered requests"));
         }
-        Ok(Self { side: Side::new(end), link, refusal: None })
+        Ok(Self { side: Side::new(end), link, refusal: None, has_just_sent: false })
     }
 
     fn poll_link(&mut self, cx: &mut Context<'_>) {
@@ -290,7 +293,10 @@ impl Proxy {
                 } else if !channel.endpoint().is_flushed() {
                     channel.endpoint().await_flushed(&mut upstream.side.ticket, waker);
                     return self.look_for_aborts(upstream, waker);
-                } else if !self.send_first(channel.endpoint()) {
+                } else if self.send_first(channel.endpoint()) {
+                    upstream.has_just_sent = true;
+                    upstream.side.spin = Spin::Unstarted;
+                } else {
                     return self.look_for_aborts(upstream, waker);
                 }
             }
@@ -340,10 +346,17 @@ impl Proxy {
     /// Passes answers on. Gives the cause once the connection has ended.
     fn receive(&mut self, upstream: &mut Upstream, cx: &mut Context<'_>) -> Result<(), Error> {
         upstream.poll_link(cx);
+        let has_executor = !is_own(cx.waker());
         for _ in 0..BATCH {
+            // tokio polls a task that wakes itself up to 61 times before it returns to `block_on`'s future,
+            // which may be the caller. So after an answer, spinning waits for the next call.
+            if self.flights.is_empty() || has_executor && !upstream.has_just_sent {
+                upstream.side.spin = Spin::Over;
+            }
             let Poll::Ready(packet) = upstream.side.poll_frame(cx.waker())? else { return Ok(()) };
             let header = packet.header();
             if matches!(header.kind, Kind::Reply | Kind::Refusal) {
+                upstream.has_just_sent = false;
                 self.answer(upstream, packet)?;
             } else {
                 upstream.side.endpoint().turn_away(header.kind, header.tag);

@@ -13,7 +13,7 @@ use crate::error::Error;
 use crate::protocol::Accepted;
 use crate::runtime::block_until;
 use crate::runtime::budget::{Charge, Leave};
-use crate::runtime::spin::Waiter;
+use crate::runtime::spin::{Spin, Waiter};
 
 /// A one-way call that has not been sent yet. Await it, or use one of its methods.
 ///
@@ -39,6 +39,8 @@ pub struct Sending<'a, O: Op, F = NoFill> {
     /// Its tag while it waits in the endpoint's queue.
     queued: Option<u32>,
     charge: Charge,
+    /// For a stream's item, its wait for room.
+    spin: Spin,
 }
 
 impl<'a, O: Op<Args: 'static>, F: Fill> Sending<'a, O, F> {
@@ -54,6 +56,7 @@ impl<'a, O: Op<Args: 'static>, F: Fill> Sending<'a, O, F> {
             marshalled,
             queued: None,
             charge: Charge::Due,
+            spin: Spin::Unstarted,
         }
     }
 
@@ -169,6 +172,9 @@ impl<'a, O: Op<Args: 'static>, F: Fill> Sending<'a, O, F> {
 
     #[cfg_attr(not(debug_assertions), inline(always))]
     fn poll_send(&mut self, waker: &Waker) -> Poll<Result<(), Error>> {
+        if const { !O::HAS_HANDLER } {
+            return self.poll_item(waker);
+        }
         let leave = self.charge.pay_one_way(waker);
         if leave == Leave::GoOn
             && let Some(sent) = self.send_inline()
@@ -177,6 +183,42 @@ impl<'a, O: Op<Args: 'static>, F: Fill> Sending<'a, O, F> {
         }
         self.erased(|endpoint, call, queued| poll_shared(endpoint, call, queued, waker, leave))
     }
+
+    /// A stream's sender has one item at a time, so that can yield without losing its place.
+    #[cfg_attr(not(debug_assertions), inline(always))]
+    fn poll_item(&mut self, waker: &Waker) -> Poll<Result<(), Error>> {
+        ready!(self.charge.poll(waker));
+        if let Some(sent) = self.send_inline() {
+            return Poll::Ready(sent);
+        }
+        let mut spin = self.spin;
+        let sent = self.erased(|endpoint, call, queued| poll_item(endpoint, call, queued, waker, &mut spin));
+        self.spin = spin;
+        sent
+    }
+}
+
+fn poll_item(
+    endpoint: &Endpoint,
+    call: &mut Outgoing<'_, '_>,
+    queued: &mut Option<u32>,
+    waker: &Waker,
+    spin: &mut Spin,
+) -> Poll<Result<(), Error>> {
+    if queued.is_none() {
+        match send_shared(endpoint, call, IfFull::Refuse) {
+            Err(Error::Full) if endpoint.yields_for_room(spin, Waiter::task(waker)) => {
+                waker.wake_by_ref();
+                return Poll::Pending;
+            }
+            Err(Error::Full) => {}
+            sent => {
+                endpoint.note_room(spin);
+                return Poll::Ready(sent.map(drop));
+            }
+        }
+    }
+    poll_shared(endpoint, call, queued, waker, Leave::GoOn)
 }
 
 /// Sends a call that nothing will follow, behind all that is queued and with no wait.

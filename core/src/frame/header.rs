@@ -105,20 +105,16 @@ impl Header {
     #[cfg_attr(not(debug_assertions), inline(always))]
     pub fn read(bytes: &[u8], abi: Abi) -> Result<Self, FrameError> {
         let bytes = bytes.get(..Self::size(abi)).ok_or(FrameError::Truncated)?;
-        let number = |at: usize| {
-            let bytes = [bytes[at], bytes[at + 1], bytes[at + 2], bytes[at + 3]];
-            if abi.is_big_endian() { u32::from_be_bytes(bytes) } else { u32::from_le_bytes(bytes) }
-        };
         if bytes[8] != FORMAT_VERSION {
             return Err(FrameError::Version(bytes[8]));
         }
         Ok(Self {
-            len: number(0),
+            len: number(bytes, 0, abi),
             vec_idx: bytes[4],
             kind: Kind::from_byte(bytes[5])?,
             handles: bytes[6],
             ops_num: bytes[9],
-            tag: number(Self::tag_offset(abi)),
+            tag: number(bytes, Self::tag_offset(abi), abi),
         })
     }
 
@@ -160,4 +156,10 @@ impl Header {
 #[cfg_attr(not(debug_assertions), inline(always))]
 const fn ordered(number: u32, abi: Abi) -> [u8; 4] {
     if abi.is_big_endian() { number.to_be_bytes() } else { number.to_le_bytes() }
+}
+
+#[cfg_attr(not(debug_assertions), inline(always))]
+fn number(bytes: &[u8], at: usize, abi: Abi) -> u32 {
+    let bytes = [bytes[at], bytes[at + 1], bytes[at + 2], bytes[at + 3]];
+    if abi.is_big_endian() { u32::from_be_bytes(bytes) } else { u32::from_le_bytes(bytes) }
 }

@@ -51,6 +51,7 @@ impl Inbound {
         }
         let (end, far) = LooseEnd::pair(Config::new().wait(self.peer.options.config.wait))?;
         end.endpoint().mark_as_stream();
+        far.endpoint().mark_as_stream();
         let place = self.peer.streams.clone();
         let stream = Stream { allowance: 0, is_taken: false, has_hello: false, lane: None, _place: place };
         self.entrance.add(number, Forwarder::new(far, true)?, stream);

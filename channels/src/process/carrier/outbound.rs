@@ -17,6 +17,8 @@ const BUSY_BYTES: i64 = 128 << 10;
 const BUSY_WITHIN: Duration = Duration::from_millis(100);
 /// How many of a carrier's streams may have a lane at once. Each keeps it to its end.
 const MOST_LANES: usize = 4;
+/// A lane's ring has to last its sender for as long as its receiver takes to wake, or they take turns to sleep.
+const LANE_CAPACITY: usize = 256 << 10;
 
 /// Takes the streams that are sent on one channel.
 pub(in crate::process) struct Outbound {
@@ -91,7 +93,8 @@ impl Sender {
         if !is_wanted || self.was_declined || self.lanes.len() >= MOST_LANES || limits::uses_descriptors(3) {
             return;
         }
-        let Ok((near, far)) = carrier.endpoint().sibling_pair() else { return };
+        let config = carrier.endpoint().config.capacity(LANE_CAPACITY);
+        let Ok((near, far)) = carrier.endpoint().sibling_pair(config) else { return };
         let mut offer = Message::Lane.packet(number, 0, &[]);
         offer.handles_mut().push(Some(Handle::End(far)));
         offer.seal();

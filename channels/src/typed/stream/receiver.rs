@@ -7,7 +7,7 @@ use std::task::{Context, Poll, Waker, ready};
 use std::time::Duration;
 
 use futures_core::{FusedStream, Stream};
-use udi_core::frame::{FrameError, Header, Keep, Kind, Reader, Size, Writer};
+use udi_core::frame::{self, FrameError, Header, Keep, Kind, Size, Writer};
 use udi_core::layout::{Code, Cursor, LayoutBuf};
 use udi_core::wire::{Borrows, Label, Names, Wire};
 
@@ -85,6 +85,8 @@ struct Source {
     state: State,
     /// How many items have come since the ring was last empty.
     run: u32,
+    /// Why the fast path could not read its item, until the slow one reports that.
+    misread: Option<Box<Error>>,
     spin: Spin,
     charge: Charge,
 }
@@ -97,8 +99,8 @@ enum State {
 }
 
 /// What a frame of a stream was.
-enum Found<R, E> {
-    Item(R),
+enum Found<E> {
+    Item,
     Finish,
     Fail(E),
 }
@@ -108,7 +110,7 @@ impl Source {
     fn new(end: LooseEnd, schema: Schema) -> Self {
         end.endpoint().mark_as_stream();
         let _ = end.endpoint().bind_or_close(schema);
-        Self { end, state: State::Open, run: 0, spin: Spin::Unstarted, charge: Charge::Due }
+        Self { end, state: State::Open, run: 0, misread: None, spin: Spin::Unstarted, charge: Charge::Due }
     }
 
     fn conclude(&mut self, state: State) {
@@ -167,72 +169,64 @@ impl<T: Wire, E: StreamException> Streaming<T, E> {
         }
     }
 
+    /// Says whether `reader` has had an item.
     #[cfg_attr(not(debug_assertions), inline(always))]
-    fn take_fast<R, F: FnOnce(T::View<'_>) -> R>(
-        &mut self,
-        waiter: Waiter,
-        reader: &mut Option<F>,
-    ) -> Option<Result<R, Box<Error>>> {
-        let Source { end, run, .. } = &mut self.source;
+    fn take_fast<R, F: FnOnce(T::View<'_>) -> R>(&mut self, waiter: Waiter, reader: &mut Reader<F, R>) -> bool {
+        let Source { end, run, misread, .. } = &mut self.source;
         let endpoint = end.endpoint();
         // Only a closure that is an argument can have an attribute.
         let take = std::convert::identity(
             #[cfg_attr(not(debug_assertions), inline(always))]
-            |frame: Frame<'_>| read::<T, _>(endpoint, frame, reader),
+            |frame: Frame<'_>| {
+                if let Err(error) = reader.read::<T>(endpoint, frame) {
+                    *misread = Some(error);
+                }
+            },
         );
         if const { T::LAYOUT.holds(Code::Buf) } {
-            endpoint.item_fast::<true, _>(Item::<T>::HEADER, run, waiter, take)
+            endpoint.item_with_handles(Item::<T>::HEADER, take);
         } else {
-            endpoint.item_fast::<false, _>(Item::<T>::HEADER, run, waiter, take)
+            endpoint.item_fast(Item::<T>::HEADER, run, waiter, take);
         }
+        reader.output.is_some()
     }
 
-    #[cfg_attr(not(debug_assertions), inline(always))]
-    fn poll_item<R, F: FnOnce(T::View<'_>) -> R>(
-        &mut self,
-        waker: &Waker,
-        reader: &mut Option<F>,
-    ) -> Poll<Result<Option<R>, E::Error>> {
-        ready!(self.source.charge.poll(waker));
-        let next = match self.take_fast(Waiter::Task, reader) {
-            Some(Ok(item)) => Ok(Some(item)),
-            Some(Err(error)) => Err(self.after_error(*error)),
-            None => ready!(self.poll_slow(waker, Waiter::task(waker), reader)),
-        };
-        self.source.charge = Charge::Due;
-        self.source.spin = Spin::Unstarted;
-        Poll::Ready(next)
-    }
-
+    /// Ready once `reader` has had an item, or the stream has finished. Errors are boxed, and the item is kept
+    /// apart from them, since the compiler would copy a `Result` of the two in odd pieces that stall.
     #[inline(never)]
     fn poll_slow<R, F: FnOnce(T::View<'_>) -> R>(
         &mut self,
         waker: &Waker,
         waiter: Waiter,
-        reader: &mut Option<F>,
-    ) -> Poll<Result<Option<R>, E::Error>> {
-        let Source { end, state, spin, run, .. } = &mut self.source;
+        reader: &mut Reader<F, R>,
+    ) -> Poll<Result<(), Box<E::Error>>> {
+        let Source { end, state, spin, run, misread, .. } = &mut self.source;
+        if let Some(error) = misread.take() {
+            return Poll::Ready(Err(self.after_error(*error)));
+        }
         match state {
             State::Open => {}
-            State::Finished => return Poll::Ready(Ok(None)),
-            State::Failed => return Poll::Ready(Err(FAILED_EARLIER.into())),
+            State::Finished => return Poll::Ready(Ok(())),
+            State::Failed => return Poll::Ready(Err(Box::new(FAILED_EARLIER.into()))),
         }
         let endpoint = end.endpoint();
+        endpoint.note_run(*run, waiter);
         let next = ready!(endpoint.poll_call(spin, waker, waiter, Detach::Lend));
         *run = (*run).max(1);
         Poll::Ready(match next.map(|parcel| Self::open(endpoint, parcel, reader)) {
-            Ok(Ok(Found::Item(item))) => Ok(Some(item)),
+            Ok(Ok(Found::Item)) => Ok(()),
             Ok(Ok(Found::Finish)) => {
                 self.source.conclude(State::Finished);
-                Ok(None)
+                Ok(())
             }
             Ok(Ok(Found::Fail(error))) => {
                 self.source.conclude(State::Failed);
-                Err(error)
+                Err(Box::new(error))
             }
             Ok(Err(error)) => Err(self.after_error(*error)),
             Err(cause) => {
-                self.source.follow_lane(cause, Tables::<T, E::Value>::receiver())?;
+                let followed = self.source.follow_lane(cause, Tables::<T, E::Value>::receiver());
+                followed.map_err(|cause| Box::new(cause.into()))?;
                 waker.wake_by_ref();
                 return Poll::Pending;
             }
@@ -242,17 +236,18 @@ impl<T: Wire, E: StreamException> Streaming<T, E> {
     fn open<R, F: FnOnce(T::View<'_>) -> R>(
         endpoint: &Endpoint,
         mut parcel: Parcel<'_>,
-        reader: &mut Option<F>,
-    ) -> Result<Found<R, E::Error>, Box<Error>> {
+        reader: &mut Reader<F, R>,
+    ) -> Result<Found<E::Error>, Box<Error>> {
         let frame = parcel.frame();
         let is = |op: Header| misfit(frame.header, op).is_none();
         if is(Item::<T>::HEADER) {
-            read::<T, _>(endpoint, frame, reader).map(Found::Item)
+            reader.read::<T>(endpoint, frame).map(|()| Found::Item)
         } else if is(Finish::HEADER) {
             Ok(Found::Finish)
         } else if is(Fail::<E::Value>::HEADER) {
-            let error = read::<E::Value, _>(endpoint, frame, &mut Some(E::error));
-            Ok(Found::Fail(error.unwrap_or_else(|error| (*error).into())))
+            let mut reader = Reader { closure: Some(E::error), output: None };
+            let unread = reader.read::<E::Value>(endpoint, frame).err();
+            Ok(Found::Fail(reader.output.unwrap_or_else(|| unread.map_or(SPENT, |error| *error).into())))
         } else {
             let wrong = if frame.header.kind == Kind::OneWay { FrameError::UnknownOp } else { FrameError::WrongKind };
             Err(endpoint.fail(wrong(frame.header.vec_idx).into()).into())
@@ -261,29 +256,42 @@ impl<T: Wire, E: StreamException> Streaming<T, E> {
 
     /// An item that is only unreadable fails alone.
     #[cold]
-    fn after_error(&mut self, error: Error) -> E::Error {
+    fn after_error(&mut self, error: Error) -> Box<E::Error> {
         if !matches!(error, Error::Unreadable(_)) {
             self.source.conclude(State::Failed);
         }
-        error.into()
+        Box::new(error.into())
     }
 }
 
-/// Gives the value in `frame` to `reader`. A malformed one closes the channel.
-#[cfg_attr(not(debug_assertions), inline(always))]
-fn read<W: Wire, R>(
-    endpoint: &Endpoint,
-    frame: Frame<'_>,
-    reader: &mut Option<impl FnOnce(W::View<'_>) -> R>,
-) -> Result<R, Box<Error>> {
-    let keep = Keep::default();
-    let value = match decode::<W>(frame.bytes, frame.handles, &keep) {
-        Ok(value) => value,
-        Err(error) => return Err(endpoint.unreadable_reply(frame.header, error, &keep).into()),
-    };
-    let Some(reader) = reader.take() else { return Err(SPENT.into()) };
-    let _nesting = Nesting::enter(Inside::Closure, Direct::None);
-    Ok(reader(value))
+/// A closure that takes one value, and then what it has made of that.
+struct Reader<F, R> {
+    closure: Option<F>,
+    output: Option<R>,
+}
+
+impl<F, R> Reader<F, R> {
+    /// Gives it the value in `frame`. A malformed one closes the channel.
+    #[cfg_attr(not(debug_assertions), inline(always))]
+    fn read<W: Wire>(&mut self, endpoint: &Endpoint, frame: Frame<'_>) -> Result<(), Box<Error>>
+    where
+        F: FnOnce(W::View<'_>) -> R,
+    {
+        let keep = Keep::default();
+        let value = match decode::<W>(frame.bytes, frame.handles, &keep) {
+            Ok(value) => value,
+            Err(error) => return Err(unreadable(endpoint, frame.header, error, &keep)),
+        };
+        let _nesting = Nesting::enter(Inside::Closure, Direct::None);
+        self.output = self.closure.take().map(|closure| closure(value));
+        Ok(())
+    }
+}
+
+#[cold]
+#[inline(never)]
+fn unreadable(endpoint: &Endpoint, header: Header, error: FrameError, keep: &Keep) -> Box<Error> {
+    endpoint.unreadable_reply(header, error, keep).into()
 }
 
 /// The wait for a stream's next item, from [`Streaming::recv`] or [`Streaming::read`]. Await it, or
@@ -321,19 +329,20 @@ impl<T: Wire, E: StreamException, R, F: FnOnce(T::View<'_>) -> R> NextItem<'_, T
     }
 
     #[cfg_attr(not(debug_assertions), inline(always))]
-    fn block(mut self, limit: Option<Duration>) -> Result<Option<R>, E::Error> {
+    fn block(self, limit: Option<Duration>) -> Result<Option<R>, E::Error> {
         count_blocking_call();
-        match self.stream.take_fast(Waiter::Thread, &mut self.reader) {
-            Some(Ok(item)) => Ok(Some(item)),
-            Some(Err(error)) => Err(self.stream.after_error(*error)),
-            None => self.block_slow(limit),
+        let mut reader = Reader { closure: self.reader, output: None };
+        if reader.closure.is_none() {
+            return Err(SPENT.into());
         }
-    }
-
-    #[inline(never)]
-    fn block_slow(mut self, limit: Option<Duration>) -> Result<Option<R>, E::Error> {
-        let next = block_until(limit, |waker| self.stream.poll_slow(waker, Waiter::Thread, &mut self.reader));
-        next.unwrap_or_else(|| Err(Error::TimedOut.into()))
+        if !self.stream.take_fast(Waiter::Thread, &mut reader) {
+            // It is moved, so that the fast path can keep it in registers.
+            let mut moved = Reader { closure: reader.closure, output: None };
+            let ended = block_until(limit, |waker| self.stream.poll_slow(waker, Waiter::Thread, &mut moved));
+            ended.unwrap_or_else(|| Err(Box::new(Error::TimedOut.into()))).map_err(|error| *error)?;
+            reader.output = moved.output;
+        }
+        Ok(reader.output)
     }
 }
 
@@ -342,11 +351,27 @@ impl<T: Wire, E: StreamException, R, F: FnOnce(T::View<'_>) -> R> Future for Nex
 
     #[cfg_attr(not(debug_assertions), inline(always))]
     fn poll(self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<Self::Output> {
-        let this = self.get_mut();
-        if this.reader.is_none() {
+        let Self { stream, reader: closure } = self.get_mut();
+        ready!(stream.source.charge.poll(cx.waker()));
+        let mut reader = Reader { closure: closure.take(), output: None };
+        if reader.closure.is_none() {
             return Poll::Ready(Err(SPENT.into()));
         }
-        this.stream.poll_item(cx.waker(), &mut this.reader)
+        if !stream.take_fast(Waiter::Task, &mut reader) {
+            let mut moved = Reader { closure: reader.closure, output: None };
+            let Poll::Ready(ended) = stream.poll_slow(cx.waker(), Waiter::task(cx.waker()), &mut moved) else {
+                *closure = moved.closure;
+                return Poll::Pending;
+            };
+            if let Err(error) = ended {
+                stream.source.charge = Charge::Due;
+                return Poll::Ready(Err(*error));
+            }
+            reader.output = moved.output;
+        }
+        stream.source.charge = Charge::Due;
+        stream.source.spin = Spin::Unstarted;
+        Poll::Ready(Ok(reader.output))
     }
 }
 
@@ -394,7 +419,7 @@ impl<T: Wire + 'static, E: StreamException + 'static> Wire for Streaming<T, E> {
         LooseEnd::put(view.source.end, writer, cursor)
     }
 
-    fn get(reader: &mut Reader<'_>, cursor: &mut Cursor) -> Result<Self, FrameError> {
+    fn get(reader: &mut frame::Reader<'_>, cursor: &mut Cursor) -> Result<Self, FrameError> {
         LooseEnd::get(reader, cursor).map(Self::new)
     }
 

@@ -14,7 +14,7 @@ mod tonic;
 
 use udi_channels::Wait::{Adaptive, Poll, Sleep};
 
-use self::kv::Work::{Get, Scan};
+use self::kv::Work::{Feed, Get, Scan};
 use crate::harness::Contender::{Pinned, Unpinned};
 use crate::harness::{self, Pair};
 
@@ -89,7 +89,13 @@ fn pinned() -> Vec<Pair> {
         pair("tcp-async-64", "tarpc", || tcp::calls(64), tarpc::tcp),
         pair("tcp-rtt", "tcp-socket", || tcp::calls(1), socket::tcp),
         pair("kv-scan-unix", "tonic", || kv::ours("unix", Scan), || tonic::run("unix", Scan)),
+        pair("kv-scan-unix", "tonic-iter", || kv::ours("unix", Scan), || tonic::run("unix iter", Scan)),
         pair("kv-scan-tcp", "tonic", || kv::ours("tcp", Scan), || tonic::run("tcp", Scan)),
+        pair("kv-scan-tcp", "tonic-iter", || kv::ours("tcp", Scan), || tonic::run("tcp iter", Scan)),
+        pair("feed-unix", "tonic", || kv::ours("unix", Feed), || tonic::run("unix", Feed)),
+        pair("feed-unix", "tonic-iter", || kv::ours("unix", Feed), || tonic::run("unix iter", Feed)),
+        pair("feed-tcp", "tonic", || kv::ours("tcp", Feed), || tonic::run("tcp", Feed)),
+        pair("feed-tcp", "tonic-iter", || kv::ours("tcp", Feed), || tonic::run("tcp iter", Feed)),
         pair("kv-get-1-unix", "tonic", || kv::ours("unix", Get(1)), || tonic::run("unix", Get(1))),
         pair("kv-get-1-tcp", "tonic", || kv::ours("tcp", Get(1)), || tonic::run("tcp", Get(1))),
         pair("kv-get-64-unix", "tonic", || kv::ours("unix", Get(64)), || tonic::run("unix", Get(64))),
@@ -104,6 +110,7 @@ pub(crate) fn serve_if_child() -> bool {
         "udi" => process::serve(&place),
         "udi-tcp" => tcp::serve(&place),
         "udi-kv" => kv::serve(&place),
+        "udi-feed" => kv::serve_feed(&place),
         "tonic" => tonic::serve(&place),
         "socket" => socket::serve(&place),
         "tarpc" => tarpc::serve(&place),
