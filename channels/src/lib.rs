@@ -31,14 +31,17 @@
 //! | make a channel | [`channel`], `process`, [`network`] |
 //! | call | [`Call`], [`Sending`] |
 //! | serve | [`Region`], or [`End::recv`] by hand |
+//! | send many values, or set a deadline | [`Streaming`], [`WithTimeout`] |
+//! | serve many clients, or reconnect | [`service`] |
 //! | move bulk data | [`Buf`], [`Pool`] |
 //! | wait for time or a descriptor | [`runtime`] |
 //! | work from tables alone | [`mei`], [`RawEnd`], [`layout`], [`template`] |
 //!
 //! # Features
 //! None is on by default. `serde` adds `wire::Serde` and `rkyv` adds `Archive`, and `bytes` and `uuid`
-//! let those crates' types travel. `tracing` adds the tap, `tokio` links over tokio's streams, and `tls`
-//! mutual TLS. With `--cfg loom` the library builds on loom.
+//! let those crates' types travel. `tracing` adds spans for handlers, and the tap. `tokio` puts the library's
+//! threads in a runtime's context, and adds links over its streams. `tls` adds mutual TLS. With
+//! `--cfg udi_loom` the library builds on loom.
 
 // Nothing spins in a model, so the loops that do are empty there.
 #![cfg_attr(
@@ -137,4 +140,6 @@ mod manual {
     struct Tutorial;
     #[doc = include_str!("../../docs/metalanguages.md")]
     struct Metalanguages;
+    #[doc = include_str!("../../docs/services.md")]
+    struct Services;
 }

@@ -3,7 +3,7 @@
 //! A writer stores a record in a disk driver, and then tells a reader to fetch it. Order holds on
 //! each channel, but not between channels, so the reader's request can overtake the write.
 //!
-//! In your own crate, leave out the `extern crate` line and set `RUSTFLAGS="--cfg loom"`.
+//! In your own crate, leave out the `extern crate` line and set `RUSTFLAGS="--cfg udi_loom"`.
 
 #![allow(missing_docs)]
 

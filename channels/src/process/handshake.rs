@@ -121,6 +121,10 @@ impl Options {
         socket: OwnedFd,
         schema: Schema,
     ) -> Result<Option<(LooseEnd, Credentials)>, Error> {
+        if cfg!(loom) {
+            // Loom's atomics cannot lie in shared memory.
+            return Err(Error::Invalid("a build for loom cannot reach other processes; use `channel` in a model"));
+        }
         timeout(self.handshake_timeout, self.negotiate(socket, schema)).await?
     }
 

@@ -5,7 +5,7 @@
 //! `membarrier(2)`, which makes every running thread in its scope execute a fence. Elsewhere, or
 //! where the call is forbidden, [`is_available`] is false and callers use ordinary fences.
 
-#[cfg(udi_linux)]
+#[cfg(all(udi_linux, not(loom)))]
 use std::sync::{Once, OnceLock};
 
 use super::Ordering::SeqCst;
@@ -15,7 +15,7 @@ use super::Ordering::SeqCst;
 pub(crate) enum Scope {
     Process,
     /// Those of every process that has found this scope available.
-    #[cfg_attr(not(udi_linux), allow(dead_code))]
+    #[cfg_attr(any(not(udi_linux), loom), allow(dead_code))]
     Machine,
 }
 
@@ -33,24 +33,30 @@ pub(crate) fn paired() {
 }
 
 /// For each scope, whether the process has registered for it.
-#[cfg(udi_linux)]
+#[cfg(all(udi_linux, not(loom)))]
 static REGISTERED: [OnceLock<bool>; 2] = [OnceLock::new(), OnceLock::new()];
 
 /// Whether the process may use `membarrier`. The first channel decides, unless the user has.
-#[cfg(udi_linux)]
+#[cfg(all(udi_linux, not(loom)))]
 static IS_ALLOWED: OnceLock<bool> = OnceLock::new();
 
 /// Keeps the process from ever calling `membarrier`. Says false if it is too late.
-#[cfg(udi_linux)]
+#[cfg(all(udi_linux, not(loom)))]
 pub(crate) fn disable() -> bool {
     !*IS_ALLOWED.get_or_init(|| false)
+}
+
+/// A model never calls it.
+#[cfg(all(udi_linux, loom))]
+pub(crate) fn disable() -> bool {
+    true
 }
 
 /// Starts to make [`heavy`] available. Call it when making a channel.
 ///
 /// In a process with several threads, registering makes the kernel wait for milliseconds, which no
 /// caller can afford. So a short-lived thread does it.
-#[cfg(udi_linux)]
+#[cfg(all(udi_linux, not(loom)))]
 pub(crate) fn prepare(scope: Scope) {
     use std::os::unix::fs::MetadataExt;
 
@@ -78,16 +84,16 @@ pub(crate) fn prepare(scope: Scope) {
     });
 }
 
-#[cfg(not(udi_linux))]
+#[cfg(any(not(udi_linux), loom))]
 pub(crate) fn prepare(_scope: Scope) {}
 
 /// Whether [`heavy`] works. Once that is true, it stays so.
-#[cfg(udi_linux)]
+#[cfg(all(udi_linux, not(loom)))]
 pub(crate) fn is_available(scope: Scope) -> bool {
     REGISTERED[scope as usize].get() == Some(&true)
 }
 
-#[cfg(udi_linux)]
+#[cfg(all(udi_linux, not(loom)))]
 fn command(scope: Scope) -> rustix::thread::MembarrierCommand {
     match scope {
         Scope::Process => rustix::thread::MembarrierCommand::PrivateExpedited,
@@ -95,7 +101,7 @@ fn command(scope: Scope) -> rustix::thread::MembarrierCommand {
     }
 }
 
-#[cfg(not(udi_linux))]
+#[cfg(any(not(udi_linux), loom))]
 pub(crate) fn is_available(_scope: Scope) -> bool {
     cfg!(loom)
 }
@@ -103,7 +109,7 @@ pub(crate) fn is_available(_scope: Scope) -> bool {
 #[cold]
 pub(crate) fn heavy(_scope: Scope) {
     super::fence(SeqCst);
-    #[cfg(udi_linux)]
+    #[cfg(all(udi_linux, not(loom)))]
     if is_available(_scope) {
         // The kernel can be short of memory for a moment. Anything else is a sandbox that was
         // tightened after the probe, and going on without the barrier would be unsound.

@@ -20,7 +20,7 @@ impl Origin {
     pub(crate) const ANY: Self = Self(u32::MAX);
 
     pub(crate) fn here() -> Self {
-        #[cfg(udi_linux)]
+        #[cfg(all(udi_linux, not(loom)))]
         handlers::install();
         Self(GENERATION.get() as u32)
     }
@@ -114,24 +114,24 @@ impl Drop for OwnThread {
     }
 }
 
-#[cfg(udi_linux)]
+#[cfg(all(udi_linux, not(loom)))]
 pub(crate) use handlers::{OnFork, hold_off};
 
 /// Where the library does not hear of forks, nothing is done about them.
-#[cfg(not(udi_linux))]
+#[cfg(any(not(udi_linux), loom))]
 pub(crate) struct OnFork;
 
-#[cfg(not(udi_linux))]
+#[cfg(any(not(udi_linux), loom))]
 impl OnFork {
     pub(crate) fn new(_in_child: impl Fn() + Send + 'static) -> Self {
         Self
     }
 }
 
-#[cfg(not(udi_linux))]
+#[cfg(any(not(udi_linux), loom))]
 pub(crate) fn hold_off() -> impl Sized {}
 
-#[cfg(udi_linux)]
+#[cfg(all(udi_linux, not(loom)))]
 mod handlers {
     use std::cell::Cell;
     use std::sync::{Mutex, MutexGuard, Once, PoisonError};
