@@ -11,6 +11,7 @@ use crate::endpoint::{
     EndpointRef, Export, Handle, Handles, Import, Imported, LooseEnd, Monitor, Rings, Transport, Unexported,
 };
 use crate::error::Error;
+use crate::forward::Forwarder;
 use crate::region::{DriverCell, Key, idle};
 use crate::ring::{self, Consumer, Doorbell, LINE, Priority, Producer, Reservation, returns};
 use crate::runtime::ready::ReadyQueue;
@@ -278,6 +279,23 @@ impl Idle {
     /// Wakes a worker, after work has been added.
     pub fn wake_one(&self) {
         self.0.wake_one();
+    }
+}
+
+/// The end through which a link feeds a stream.
+pub struct Feeder(Forwarder);
+
+impl Feeder {
+    /// Makes the peer of `end` the stream's receiver.
+    pub fn new<V: OpsVector>(end: End<V>) -> Self {
+        let end = LooseEnd::from(end);
+        end.endpoint().peer().expect("both ends are in this process").mark_as_stream();
+        Self(Forwarder::new(end, false).expect("the end is open"))
+    }
+
+    /// Whether the receiver has caught up. If not, `waker` is woken when it has.
+    pub fn is_all_read(&self, waker: &Waker) -> bool {
+        self.0.endpoint().is_read_to_within(0, waker)
     }
 }
 

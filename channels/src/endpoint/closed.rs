@@ -42,10 +42,11 @@ struct Place<'a> {
 
 impl Place<'_> {
     fn poll(&mut self, waker: &Waker) -> Poll<()> {
-        if !self.endpoint.is_closed() {
-            let waker = waker.clone();
-            let _earlier = self.endpoint.state.lock().close_waiters.join(&mut self.ticket, waker);
+        if self.endpoint.is_closed() {
+            return Poll::Ready(());
         }
+        let waker = waker.clone();
+        let _earlier = self.endpoint.state.lock().close_waiters.join(&mut self.ticket, waker);
         let is_closed = self.endpoint.is_closed(); // weaken: closed-again
         if is_closed { Poll::Ready(()) } else { Poll::Pending }
     }

@@ -33,7 +33,7 @@ impl Endpoint {
         self.is_received_by_hand() && !self.is_closed()
     }
 
-    #[cfg(any(udi_linux, loom))]
+    #[cfg(udi_linux)]
     pub(crate) fn leave_lane(&self, lane: LooseEnd) {
         let _earlier = self.change(|state| state.lane.replace(lane));
     }

@@ -9,6 +9,7 @@ extern crate udi_on_loom as udi_channels;
 mod completion;
 mod direct;
 mod doorbell;
+mod draining;
 mod handlers;
 mod lock;
 mod receiving;
@@ -16,6 +17,7 @@ mod region;
 mod ring;
 mod sending;
 mod services;
+mod streams;
 mod waking;
 
 use std::pin::Pin;
