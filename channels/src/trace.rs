@@ -7,6 +7,8 @@
 //! fields `trace_id` and `parent_id` give the caller's [`TraceParent`]. [`set_propagator`] has a tracer
 //! such as OpenTelemetry make a real parent of that.
 
+use std::cell::Cell;
+use std::fmt;
 use std::hash::{BuildHasher, RandomState};
 use std::sync::OnceLock;
 
@@ -33,9 +35,21 @@ struct Propagator {
 
 static PROPAGATOR: OnceLock<Propagator> = OnceLock::new();
 
+/// A span keeps its parent open, and subscribers close such a chain by recursion. Handlers that post to each
+/// other would make an endless one, so after this many a handler's span only follows from its caller's.
+const LONGEST_CHAIN: u32 = 64;
+
+/// What a handler's calls take over from the call that it runs for.
+#[derive(Clone, Copy, Debug)]
+struct Ancestry {
+    /// The last span on the call's way that is in another process.
+    remote: Option<TraceParent>,
+    /// How many handlers in this process have led to it.
+    handlers: u32,
+}
+
 std::thread_local! {
-    /// The trace of the handler that is running, if that came from another process.
-    static INHERITED: std::cell::Cell<Option<TraceParent>> = const { std::cell::Cell::new(None) };
+    static INHERITED: Cell<Ancestry> = const { Cell::new(Ancestry { remote: None, handlers: 0 }) };
 }
 
 /// Joins this process to a tracer that has ids of its own. `export` names a caller's span. `import` is
@@ -56,13 +70,19 @@ impl TraceParent {
     }
 }
 
+/// As W3C's header `traceparent`, whose ids are written as a handler's span has them.
+impl fmt::Display for TraceParent {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "00-{:032x}-{:016x}-{:02x}", self.trace_id, self.span_id, u8::from(self.is_sampled))
+    }
+}
+
 /// A call's place in a trace.
 #[derive(Clone, Debug)]
 pub(crate) struct Trace {
     /// The caller's, unless the call has come from another process.
     span: Span,
-    /// The last span on the call's way that is in another process.
-    remote: Option<TraceParent>,
+    ancestry: Ancestry,
 }
 
 /// Whether there is a subscriber. It is all that a call pays if there is none.
@@ -73,24 +93,24 @@ pub(crate) fn is_on() -> bool {
 
 impl Trace {
     pub(crate) fn current() -> Option<Self> {
-        let trace = Self { span: Span::current(), remote: INHERITED.get() };
-        (!trace.span.is_disabled() || trace.remote.is_some()).then_some(trace)
+        let trace = Self { span: Span::current(), ancestry: INHERITED.get() };
+        (!trace.span.is_disabled() || trace.ancestry.remote.is_some()).then_some(trace)
     }
 
     pub(crate) fn from_remote(parent: TraceParent) -> Self {
-        Self { span: Span::none(), remote: Some(parent) }
+        Self { span: Span::none(), ancestry: Ancestry { remote: Some(parent), handlers: 0 } }
     }
 
     /// What to tell another process.
     pub(crate) fn parent(&self) -> Option<TraceParent> {
         static PROCESS: OnceLock<u64> = OnceLock::new();
-        let Some(id) = self.span.id() else { return self.remote };
+        let Some(id) = self.span.id() else { return self.ancestry.remote };
         let span_id = id.into_u64();
         let own = || {
             let process = PROCESS.get_or_init(|| RandomState::new().hash_one(0)) ^ u64::from(std::process::id());
             let first =
                 TraceParent { trace_id: u128::from(process) << 64 | u128::from(span_id), span_id, is_sampled: true };
-            TraceParent { span_id, ..self.remote.unwrap_or(first) }
+            TraceParent { span_id, ..self.ancestry.remote.unwrap_or(first) }
         };
         PROPAGATOR.get().and_then(|propagator| (propagator.export)(&self.span)).or_else(|| Some(own()))
     }
@@ -98,24 +118,32 @@ impl Trace {
     /// Makes the span of the handler of `op`. If that is filtered out, the caller's stands in.
     pub(crate) fn for_handler(self, metalanguage: &str, op: &str) -> Self {
         let op = format_args!("{}.{}", metalanguage.escape_debug(), op.escape_debug());
+        let handlers = (self.ancestry.handlers + 1) % LONGEST_CHAIN;
+        let is_cut = handlers == 0;
         // Only the caller's subscriber knows the caller's span, and this thread may have another.
         let child = self.span.with_subscriber(|(id, subscriber)| {
-            dispatcher::with_default(subscriber, || info_span!(target: "udi", parent: id, "handler", op))
+            let parent = Some(id.clone()).filter(|_| !is_cut);
+            dispatcher::with_default(subscriber, || info_span!(target: "udi", parent: parent, "handler", op))
         });
         let span = child.or_else(|| {
-            let parent = self.remote?;
+            let parent = self.ancestry.remote?;
             let trace_id = format_args!("{:032x}", parent.trace_id);
             let parent_id = format_args!("{:016x}", parent.span_id);
             let span = info_span!(target: "udi", parent: None, "handler", op, trace_id, parent_id);
             PROPAGATOR.get().inspect(|propagator| (propagator.import)(&span, parent));
             Some(span)
         });
-        Self { span: span.filter(|span| !span.is_disabled()).unwrap_or(self.span), remote: self.remote }
+        let span = match span.unwrap_or_else(Span::none) {
+            span if is_cut => span.follows_from(&self.span).clone(),
+            span if span.is_disabled() => self.span,
+            span => span,
+        };
+        Self { span, ancestry: Ancestry { handlers, ..self.ancestry } }
     }
 
     /// Runs `code` as part of this trace.
     pub(crate) fn enter(&self, code: &mut dyn FnMut()) {
-        let outer = INHERITED.replace(self.remote);
+        let outer = INHERITED.replace(self.ancestry);
         let _restore = crate::sys::OnDrop(|| INHERITED.set(outer));
         self.span.in_scope(code);
     }

@@ -5,7 +5,7 @@ use std::fmt;
 use std::ops::Bound;
 use std::sync::Arc;
 
-use udi_channels::{Context, Error, Event, Local, StreamSender, Streaming, Wire, async_trait, metalanguage};
+use udi_channels::{Error, Local, StreamSender, Streaming, Wire, async_trait, metalanguage};
 
 /// A key and its value. A receiver can read both in their slot.
 #[derive(Wire, Debug)]
@@ -66,13 +66,15 @@ pub struct Store {
     /// A scan keeps the map that it began with, and the next write copies it.
     entries: Arc<BTreeMap<String, Vec<u8>>>,
     watchers: Vec<Watcher>,
+    /// Whether a task is running [`end_watches_at_shutdown`].
+    awaits_shutdown: bool,
     allows: fn(&str) -> bool,
 }
 
 impl Store {
     /// An empty store, which takes the keys that `allows` is true for.
     pub fn new(allows: fn(&str) -> bool) -> Self {
-        Self { entries: Arc::default(), watchers: Vec::new(), allows }
+        Self { entries: Arc::default(), watchers: Vec::new(), awaits_shutdown: false, allows }
     }
 
     fn check(&self, key: &str) -> Result<(), WriteError> {
@@ -91,6 +93,17 @@ impl Store {
         }
         Arc::make_mut(&mut self.entries).insert(key, value);
     }
+}
+
+/// A watch never ends by itself, and a drain would wait out its limit for it.
+async fn end_watches_at_shutdown(this: Local<Store>) {
+    this.draining().await;
+    this.with(|store| {
+        store.awaits_shutdown = false;
+        for watcher in store.watchers.drain(..) {
+            let _ = watcher.sender.fail(WatchError::Shutdown);
+        }
+    });
 }
 
 async fn send_range(
@@ -130,6 +143,9 @@ impl AsyncKvHandler for Store {
             if store.watchers.len() == store.watchers.capacity() {
                 store.watchers.retain(|watcher| !watcher.sender.is_closed());
             }
+            if !std::mem::replace(&mut store.awaits_shutdown, true) {
+                this.spawn(end_watches_at_shutdown(this.clone()));
+            }
             store.watchers.push(Watcher { prefix, sender });
         });
         stream
@@ -144,15 +160,6 @@ impl AsyncKvHandler for Store {
         let count = received.len() as u64;
         this.with(|store| received.into_iter().for_each(|entry| store.set(entry.key, entry.value)));
         Ok(count)
-    }
-
-    fn channel_event(&mut self, _: &mut Context<'_, Self, KvServer>, event: Event) {
-        // A watch never ends by itself, and the drain would wait out its limit for it.
-        if let Event::Draining = event {
-            for watcher in self.watchers.drain(..) {
-                let _ = watcher.sender.fail(WatchError::Shutdown);
-            }
-        }
     }
 }
 

@@ -84,6 +84,13 @@ fn calls(choice: u8, abi: Abi) {
                 &close,
             ],
         );
+        let context = control(0, Kind::Ping, 5, 0, &[&1000u64.to_le_bytes()[..], &[1; 25]].concat());
+        let stream = [control(0, Kind::Spawn, 1, 0, &[]), numbers(abi, &[6, 2, CAPACITY as u32, 4])].concat();
+        let plain = [frame.clone(), numbers(abi, &[1, 4, 0, 0]).repeat(handles)].concat();
+        let [call, item] = [0, 2].map(|channel| [&numbers(abi, &[channel]), &*plain].concat());
+        let (stream_limit, finish) = (control(LINK, Kind::Ping, 4, 1, &[]), control(2, Kind::Close, 0, 0, &[]));
+        let records: [&[u8]; _] = [&stream_limit, &credit, &context, &call, &stream, &hello, &item, &finish, &close];
+        save("link", &format!("{name}-stream"), &[&[choice | EXTENDED], &records.concat()]);
         let body = [frame, numbers(abi, &[2, 4, 0, 0]).repeat(handles), b"data".repeat(handles)].concat();
         let [first, second] = [0, 2].map(|channel| [&numbers(abi, &[channel]), &*body].concat());
         save("link", &name, &[&[choice | 4], &credit, &first, &abort, &ping, &close]);

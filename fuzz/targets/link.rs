@@ -52,7 +52,13 @@ libfuzzer_sys::fuzz_target!(|bytes: &[u8]| {
     let input = [&HELLOS[usize::from(choice & EXTENDED != 0)][usize::from(choice & 3)], records].concat();
     let (polls, piece) = (input.len() + 16, [usize::MAX, 200, 44, 7][usize::from(choice >> 2 & 3)]);
     let config = Config::new().capacity(CAPACITY).max_in_flight(4);
-    let options = Options::new().config(config).idle_limit(None).max_channels(3).max_buffer(1024).max_buffered(2048);
+    let options = Options::new()
+        .config(config)
+        .idle_limit(None)
+        .max_channels(3)
+        .max_streams(3)
+        .max_buffer(1024)
+        .max_buffered(2048);
     let (server, mut link) = block_on(options.link::<Server>(Script { input: io::Cursor::new(input), piece })).unwrap();
 
     let (onward, mut sink) = channel_with::<Client>(config).unwrap();

@@ -10,7 +10,7 @@ use std::time::{Duration, Instant};
 use udi_core::Abi;
 use udi_core::frame::{Header, Kind, MAX_HANDLES};
 
-use super::{Channel, Endpoint, Frame, Handle, Handles, Nesting};
+use super::{Channel, Endpoint, Frame, Handle, Handles, Nesting, RequestId};
 use crate::protocol::Refusal;
 use crate::ring::slot_len;
 use crate::sys::{OnDrop, local_cell};
@@ -32,6 +32,22 @@ local_cell! {
 /// makes inherit it, and tasks that it spawns do not.
 pub fn deadline() -> Option<Instant> {
     if Nesting::has_deadline() { DEADLINE.with(Cell::get) } else { None }
+}
+
+local_cell! {
+    static EXPIRING: Option<RequestId> = None;
+}
+
+/// Runs `drop_handler` for a request whose deadline has passed.
+pub(crate) fn expire(request: RequestId, drop_handler: impl FnOnce()) {
+    let outer = EXPIRING.with(|expiring| expiring.replace(Some(request)));
+    let _restore = OnDrop(|| EXPIRING.with(|expiring| expiring.set(outer)));
+    drop_handler();
+}
+
+/// Whether that is why the responder of `request` is being dropped. The handler may also own those of others.
+pub(crate) fn is_expiring(request: RequestId) -> bool {
+    EXPIRING.with(Cell::get) == Some(request)
 }
 
 /// What a call takes along. Only the library's forwarders see one.

@@ -6,12 +6,14 @@
 
 use std::any::Any;
 use std::sync::Arc;
+use std::task::Waker;
 
 use udi_core::frame::{Header, Kind};
 
-use super::{Channel, Endpoint, Handle, Handles, Packet, Status};
+use super::{Channel, Endpoint, Handle, Handles, Packet, Reading, Status};
 use crate::error::Error;
 use crate::protocol::Credit;
+use crate::runtime::waiters::Ticket;
 use crate::sys::Ordering::{AcqRel, Acquire, Relaxed};
 
 /// In the count of answers that are owed: the region wants to be woken when that comes to 0.
@@ -19,6 +21,13 @@ const AWAITED: u32 = 1 << 31;
 
 /// Keeps a region that drains from ending.
 pub(crate) type Token = Arc<dyn Any + Send + Sync>;
+
+/// Which way a stream's items go, as a region sees it.
+#[derive(Clone, Copy)]
+pub(crate) enum Flow {
+    In = 0,
+    Out = 1,
+}
 
 /// A handle on an end, for whoever owes one of its answers. Drop it after answering.
 #[derive(Debug)]
@@ -56,11 +65,6 @@ impl Endpoint {
         self.is(Status::DRAINING)
     }
 
-    /// Call it once no call is left from before the drain.
-    pub(crate) fn stop_admitting(&self) {
-        self.change(|state| state.admissions = Some(0));
-    }
-
     /// Whether a call may go to its handler. A request that may not is refused.
     pub(crate) fn admits(&self, header: Header) -> bool {
         if header.kind != Kind::Request || !self.is_draining() {
@@ -71,9 +75,23 @@ impl Endpoint {
         state.admissions = left.or(Some(0));
         drop(state);
         if left.is_none() {
-            self.refuse_with(header.tag, &Error::Unavailable("it is shutting down".into()));
+            self.refuse_as_late(header.tag);
         }
         left.is_some()
+    }
+
+    fn refuse_as_late(&self, tag: u32) {
+        self.refuse_with(tag, &Error::Unavailable("it is shutting down".into()));
+    }
+
+    /// Whether this process could exit, and its peer in another would still get all that was sent. If
+    /// not, `waker` is woken when that holds.
+    pub(crate) fn has_handed_all_over(&self, ticket: &mut Ticket, waker: &Waker) -> bool {
+        let has = self.transport.is_none() || self.is_flushed();
+        if !has {
+            self.await_flushed(ticket, waker);
+        }
+        has
     }
 
     /// Ends a request with a refusal that gives its caller `error`, or the nearest that there is.
@@ -87,13 +105,13 @@ impl Endpoint {
     }
 
     /// Makes the streams among `handles` part of what this end's region has in flight.
-    pub(crate) fn track_streams(&self, handles: &Handles) {
+    pub(crate) fn track_streams(&self, handles: &Handles, flow: Flow) {
         let Some(host) = self.host.get() else { return };
         for handle in handles {
             if let Some(Handle::End(end)) = handle
                 && end.endpoint().is_stream()
             {
-                end.endpoint().keep_token(Some(host.stream_token()));
+                end.endpoint().keep_token(Some(host.stream_token(flow)));
             }
         }
     }
@@ -107,9 +125,29 @@ impl Endpoint {
         drop(state);
     }
 
+    pub(crate) fn token(&self) -> Option<Token> {
+        self.state.lock().token.clone()
+    }
+
     /// For a stream that goes on in `lane`.
     pub(crate) fn share_token_with(&self, lane: &Self) {
-        let token = self.state.lock().token.clone();
-        lane.keep_token(token);
+        lane.keep_token(self.token());
+    }
+}
+
+impl Reading<'_> {
+    /// Call it when the ring of an end that drains has been found empty. Only the requests that are
+    /// stored then are in flight. If there are none, any that is stored later is refused without waiting its turn.
+    #[cold]
+    pub(crate) fn stop_admitting(&mut self) {
+        let endpoint = self.endpoint();
+        let is_request = |header: Header| header.kind == Kind::Request;
+        let stored = self.stored().filter(|packet| is_request(packet.header())).count();
+        let admissions = endpoint.change(|state| *state.admissions.insert(stored.min(state.admissions.unwrap_or(0))));
+        while admissions == 0
+            && let Some(request) = self.unstore(is_request)
+        {
+            endpoint.refuse_as_late(request.header().tag);
+        }
     }
 }

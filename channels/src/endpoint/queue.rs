@@ -269,7 +269,7 @@ impl Endpoint {
                     continue;
                 }
                 Next::Rest if state.calls.has_queued() || state.flush_waiters.is_empty() => is_armed = true,
-                Next::Rest if self.is(Status::FORWARDING) || self.is_ring_drained() => {
+                Next::Rest if self.is(Status::FLUSHES_TO_RING) || self.is_ring_drained() => {
                     wakers.extend(state.flush_waiters.drain());
                     is_armed = true;
                 }
@@ -338,9 +338,9 @@ impl Endpoint {
         packet
     }
 
-    /// For a forwarder, whether the queue is empty. For a raw end, whether the ring is too.
+    /// For a forwarder or a drain, whether the queue is empty. For a raw end, whether the ring is too.
     pub(crate) fn is_flushed(&self) -> bool {
-        let is_empty = if self.is(Status::FORWARDING) { !self.is(Status::QUEUED) } else { self.is_drained() };
+        let is_empty = if self.is(Status::FLUSHES_TO_RING) { !self.is(Status::QUEUED) } else { self.is_drained() };
         is_empty || self.is_closed()
     }
 

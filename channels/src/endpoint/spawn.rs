@@ -125,6 +125,12 @@ impl Endpoint {
         offer.map(|offer| offer.end)
     }
 
+    /// Whether all that the peer will ever send has been written, given that the channel has closed. Another
+    /// thread may still be doing that.
+    pub(crate) fn has_last_frames(&self) -> bool {
+        self.has_ended() || self.peer().is_none_or(|peer| !peer.is(Status::QUEUED))
+    }
+
     /// The lane of a stream whose sender has closed this channel, if it has gone on in one. The
     /// items before that are set aside to get at it.
     pub(crate) fn peek_lane(&self) -> Option<Channel> {

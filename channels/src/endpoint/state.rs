@@ -48,7 +48,7 @@ pub(super) struct State {
     pub(super) receiver: Option<Waker>,
     /// Whoever waits to learn how the end fares, without holding it.
     pub(super) watcher: Option<Waker>,
-    /// Raw ends and forwarders that wait for the queue to empty.
+    /// Raw ends, forwarders and drains that wait for the queue to empty.
     pub(super) flush_waiters: Waiters,
     /// Those who await `Channel::closed`.
     pub(super) close_waiters: Waiters,
@@ -181,6 +181,8 @@ impl Status {
     const UNUSUAL: Self = Self(Self::OVER.0 | Self::TAPPED.0 | Self::COUNTED.0 | Self::STALLED.0 | Self::FAILURES.0);
     /// Each call has to be supervised by the end's region.
     pub(super) const SUPERVISED: Self = Self(Self::DRAINING.0 | Self::GUARDED.0);
+    /// Who waits for a flush needs only an empty queue, and not an empty ring as well.
+    pub(super) const FLUSHES_TO_RING: Self = Self(Self::FORWARDING.0 | Self::DRAINING.0);
     /// Any of these sends a reader down the slow path.
     pub(super) const SLOW_TO_READ: Self = Self(Self::UNUSUAL.0 | Self::SUPERVISED.0);
     /// And any of these a writer.

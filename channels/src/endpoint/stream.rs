@@ -27,7 +27,7 @@ impl Endpoint {
         self.is_stream.get() != 0
     }
 
-    /// Whether a lane would be of use: this end's holder is the stream's sender, and not a forwarder.
+    /// Whether a lane would be of use: this end's holder is the stream's sender or receiver, and not a forwarder.
     #[cfg(udi_linux)]
     pub(crate) fn would_take_lane(&self) -> bool {
         self.is_received_by_hand() && !self.is_closed()
@@ -86,13 +86,13 @@ impl Endpoint {
     /// `run` counts the items since the ring was last found empty.
     #[cfg_attr(not(debug_assertions), inline(always))]
     pub(crate) fn item_fast(&self, item: Header, run: &mut u32, waiter: Waiter, take: impl FnOnce(Frame<'_>)) {
+        if self.is(Status::SLOW_TO_READ) {
+            return;
+        }
         let _after = AfterItem(self);
         let Some(mut reader) = self.receiving.reader.try_take() else { return };
         let Reader { consumer, handles, inbox, .. } = &mut *reader;
-        if !consumer.is_ready() && !self.linger(consumer, run, waiter)
-            || self.is(Status::SLOW_TO_READ)
-            || !inbox.is_empty()
-        {
+        if !consumer.is_ready() && !self.linger(consumer, run, waiter) || !inbox.is_empty() {
             return;
         }
         *run = run.wrapping_add(1);

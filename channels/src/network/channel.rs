@@ -179,7 +179,9 @@ impl LinkChannel {
 
     /// Whether it will be done without any help from the programs at its ends.
     pub(super) fn is_closing(&self) -> bool {
-        let is_held_up = self.outgoing.parked.is_some() || self.outgoing.has_had_credit && self.outgoing.credit <= 0;
+        // A channel's first credit comes by itself, and a stream's only once the peer's program has taken it.
+        let may_lack_credit = self.outgoing.has_had_credit || self.sort == Sort::Stream;
+        let is_held_up = self.outgoing.parked.is_some() || may_lack_credit && self.outgoing.credit <= 0;
         self.has_sent_close || self.has_received_close || self.channel().is_closed() && !is_held_up
     }
 
@@ -190,6 +192,10 @@ impl LinkChannel {
             return Err(Error::Protocol("a frame follows its channel's close"));
         }
         match header.kind {
+            // Nothing would count them.
+            Kind::Hello | Kind::Refusal if !handles.is_empty() => {
+                return Err(Error::Protocol("a handshake or a refusal has handles"));
+            }
             Kind::Credit => {
                 self.outgoing.was_starved |=
                     terms.is_extended && self.outgoing.has_had_credit && self.outgoing.credit <= 0;

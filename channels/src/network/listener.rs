@@ -123,10 +123,15 @@ impl<V: OpsVector> TcpListener<V> {
     /// One client was refused or failed, as for [`Options::link`], and [`last_peer`](Self::last_peer)
     /// says which. The listener goes on working.
     pub async fn accept(&mut self) -> Result<(End<V>, Link), Error> {
+        self.accept_next(&|| false).await
+    }
+
+    pub(crate) async fn accept_next(&mut self, is_full: &(dyn Fn() -> bool + Sync)) -> Result<(End<V>, Link), Error> {
         let Self { accepting, socket, options, wrap, last_peer, .. } = self;
         let accept = || {
             let (client, address) = socket.accept()?;
-            Ok(options.welcome(TcpStream::new(client, options)?, address, wrap, schema_of::<V>()))
+            let options = Options { is_full: is_full(), ..*options };
+            Ok(options.welcome(TcpStream::new(client, &options)?, address, wrap, schema_of::<V>()))
         };
         *last_peer = None;
         let (peer, outcome) = std::future::poll_fn(|cx| accepting.poll(cx, socket.as_fd(), accept)).await?;

@@ -13,7 +13,7 @@ use super::session::{Session, Terms};
 use crate::config::Config;
 use crate::endpoint::LooseEnd;
 use crate::error::Error;
-use crate::protocol::{EXTENDED, Schema, check_hellos};
+use crate::protocol::{EXTENDED, FULL, Schema, check_hellos, check_room};
 use crate::runtime::timeout;
 use crate::typed::{End, OpsVector, schema_of};
 
@@ -28,6 +28,8 @@ pub struct Options {
     pub(super) max_streams: usize,
     pub(super) max_buffer: usize,
     pub(super) max_buffered: usize,
+    /// Set for the handshake with a client that a server will turn away.
+    pub(super) is_full: bool,
     #[cfg(udi_linux)]
     pub(super) allows_plaintext: bool,
 }
@@ -43,6 +45,7 @@ impl Options {
             max_streams: 16_384,
             max_buffer: 64 << 20,
             max_buffered: 64 << 20,
+            is_full: false,
             #[cfg(udi_linux)]
             allows_plaintext: false,
         }
@@ -119,10 +122,11 @@ impl Options {
             self.idle_limit.map(|limit| limit.clamp(SHORTEST_IDLE, Duration::from_millis(u32::MAX.into())));
         (ours.capacity, ours.max_in_flight, ours.max_buffer) =
             (config.capacity as u32, config.max_in_flight as u32, self.max_buffer as u32);
-        ours.flags = Hello::CONVERTS | EXTENDED;
+        ours.flags = Hello::CONVERTS | EXTENDED | if self.is_full { FULL } else { 0 };
         ours.idle_limit_ms = idle_limit.map_or(0, |limit| limit.as_millis() as u32);
         let theirs = exchange(&mut stream, &ours.to_bytes()).await?;
         check_hellos(&ours, &theirs, schema.meta)?;
+        check_room(&theirs)?;
         let is_first = ours.ops_num < theirs.ops_num;
         let terms = Terms {
             options: Self { config: config.agree(theirs.capacity, theirs.max_in_flight)?, ..*self },

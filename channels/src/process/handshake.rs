@@ -29,7 +29,7 @@ use crate::buf::Budget;
 use crate::config::Config;
 use crate::endpoint::LooseEnd;
 use crate::error::Error;
-use crate::protocol::{EXTENDED, PATIENCE, Schema, check_hellos};
+use crate::protocol::{EXTENDED, FULL, PATIENCE, Schema, check_hellos, check_room};
 use crate::ring::mapped::Shape;
 use crate::runtime::{readable, sleep, timeout, writable};
 use crate::sys::limits::is_shortage;
@@ -131,7 +131,7 @@ impl Options {
     async fn negotiate(&self, socket: OwnedFd, schema: Schema) -> Result<Option<(LooseEnd, Credentials)>, Error> {
         let config = self.config.check()?;
         let mut ours = schema.hello()?;
-        ours.flags = EXTENDED;
+        ours.flags = EXTENDED | if self.is_full { FULL } else { 0 };
         ours.capacity = config.capacity as u32;
         ours.max_in_flight = config.max_in_flight as u32;
         ours.max_buffer = self.max_buffer as u32;
@@ -158,6 +158,8 @@ impl Options {
         let offer = Offer::ours(if is_trusted { NO_LIMIT } else { budget.told_limit() });
         let Settled { parts, copies, is_distrusted, offer } =
             exchange.settle(config, offer, is_maker, is_trusted, is_extended).await?;
+        // The listener has to get this far too, to learn whom it turns away.
+        check_room(&theirs)?;
         let peer = Arc::new(Peer {
             options: self.clone(),
             is_trusted,

@@ -125,9 +125,18 @@ impl<V: OpsVector> Listener<V> {
     /// # Errors
     /// As for `accept`.
     pub async fn accept_from(&mut self) -> Result<(End<V>, Credentials), Error> {
+        self.accept_next(&|| false).await
+    }
+
+    pub(crate) async fn accept_next(
+        &mut self,
+        is_full: &(dyn Fn() -> bool + Sync),
+    ) -> Result<(End<V>, Credentials), Error> {
         let Self { socket, options, accepting, .. } = self;
         let accept = || {
-            let (options, (client, _)) = (options.clone(), socket.accept()?);
+            let (client, _) = socket.accept()?;
+            let mut options = options.clone();
+            options.is_full = is_full();
             Ok(Box::pin(async move { options.shake_hands(client.into(), schema_of::<V>()).await.transpose() })
                 as Handshake<_>)
         };

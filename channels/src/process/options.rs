@@ -27,6 +27,8 @@ pub struct Options {
     pub(super) max_descriptors: usize,
     pub(super) max_buffer: usize,
     pub(super) max_buffered: usize,
+    /// Set for the handshake with a client that a server will turn away.
+    pub(super) is_full: bool,
 }
 
 impl Options {
@@ -42,6 +44,7 @@ impl Options {
             max_descriptors: 512,
             max_buffer: 64 << 20,
             max_buffered: 256 << 20,
+            is_full: false,
         }
     }
 

@@ -8,6 +8,13 @@ use crate::error::Error;
 
 /// In a hello's flags: the sender knows the extensions to format version 1. They hold if both do.
 pub(crate) const EXTENDED: u8 = 2;
+/// And that its sender is a server which takes no more clients at present.
+pub(crate) const FULL: u8 = 4;
+
+/// A client that went on would think that it was connected, and lose its one-way calls.
+pub(crate) fn check_room(theirs: &Hello) -> Result<(), Error> {
+    if theirs.flags & FULL != 0 { Err(Error::Unavailable("it is at its limit of clients".into())) } else { Ok(()) }
+}
 
 /// The ops vector that an end receives.
 #[derive(Clone, Copy, Debug)]

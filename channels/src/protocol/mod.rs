@@ -26,7 +26,7 @@ pub(crate) use calls::{Accepted, Calls, Next, Progress, Released, Room};
 pub(crate) use credit::Credit;
 #[cfg(udi_linux)]
 pub(crate) use gaps::Gaps;
-pub(crate) use greeting::{EXTENDED, Greeting, Schema, check_hellos};
+pub(crate) use greeting::{EXTENDED, FULL, Greeting, Schema, check_hellos, check_room};
 pub(crate) use inbox::Inbox;
 pub(crate) use lifecycle::{Lifecycle, Receiver, cause_of_close, close_reason, one_line};
 pub(crate) use passage::Passage;

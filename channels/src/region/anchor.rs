@@ -10,7 +10,7 @@ use super::context::{Context, Event};
 use super::handlers::{Fault, Serves, dispatch, dispatch_any, is_async, tell};
 use super::local::Local;
 use super::tasks::{Origin, Tasks};
-use crate::endpoint::{Endpoint, Reading, RequestId, Step};
+use crate::endpoint::{ChannelId, Endpoint, Reading, RequestId, Step};
 use crate::error::Error;
 use crate::runtime::spin::{PAUSES_IN_A_STREAM, Spinner};
 use crate::runtime::standing_in;
@@ -54,6 +54,14 @@ impl<D: Send + 'static> Batch<'_, D> {
     #[inline]
     fn is_alone(&self) -> bool {
         self.spinner.is_some() && !self.region.ready().has_keys()
+    }
+
+    /// Drops the abortable handlers of an end whose peer has gone, and says whether there were any.
+    /// In order, the end's event would come only after them and the calls that are stored.
+    fn give_up_on_lost_peer(&mut self, endpoint: &Endpoint) -> bool {
+        let dropped = if endpoint.has_ended() { self.tasks.cancel_all(ChannelId(endpoint.id)) } else { 0 };
+        *self.running -= dropped;
+        dropped > 0
     }
 
     /// Spins briefly for a call, and says whether one came. Waiting here, with the ring and the
@@ -187,10 +195,11 @@ impl<D: Send + 'static, V: Serves<D, C, M>, C: Send + 'static, M: 'static> Ancho
             call_handlers::<D, V, C, M>(&mut reading, &mut cx, &mut batch, &mut done, &mut run)
         };
         run.end(&mut reading);
-        if matches!(stop, Stop::Empty) && endpoint.is_draining() && !reading.has_stored() {
-            endpoint.stop_admitting();
+        if matches!(stop, Stop::Empty) && endpoint.is_draining() {
+            reading.stop_admitting();
         }
         match stop {
+            Stop::Empty if is_async::<M>() && batch.give_up_on_lost_peer(endpoint) => Progress::Worked,
             Stop::Empty if batch.arms && arm(&mut reading, batch.waker, batch.end_waker, *batch.running) => {
                 Progress::Armed
             }

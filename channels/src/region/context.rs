@@ -27,8 +27,6 @@ pub enum Event {
     /// One call has failed here, and the channel lives: an answer could not be sent, as when it is
     /// [too large](Error::TooLarge), or a call was [unreadable](Error::Unreadable). Its caller is told too, if it waits.
     Failed(Error),
-    /// The region has begun to [drain](Local::drain). End any stream that would otherwise go on for ever.
-    Draining,
 }
 
 /// A plain handler's view of its channel. It dereferences to its region's [`Local`].

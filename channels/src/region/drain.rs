@@ -3,13 +3,23 @@
 use std::sync::{Arc, Weak};
 
 use super::schedule::Key;
-use crate::endpoint::Token;
+use crate::endpoint::{Flow, Token};
 use crate::runtime::ready::ReadyQueue;
 use crate::sys::Lock;
 
-/// All of a region's streams share one token.
+/// Why a region finishes what is in flight.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(super) enum Drain {
+    /// It has been told to, and so have its tasks.
+    Announced,
+    /// Its only client has closed its channel, and may go on using streams for as long as it likes.
+    #[cfg(udi_linux)]
+    Quiet,
+}
+
+/// All of a region's streams that flow the same way share one token.
 #[derive(Default)]
-pub(super) struct Streams(Lock<Weak<WakeOnDrop>>);
+pub(super) struct Streams(Lock<[Weak<WakeOnDrop>; 2]>);
 
 struct WakeOnDrop(Arc<ReadyQueue<Key>>);
 
@@ -20,15 +30,15 @@ impl Drop for WakeOnDrop {
 }
 
 impl Streams {
-    pub(super) fn token(&self, ready: &Arc<ReadyQueue<Key>>) -> Token {
-        let mut shared = self.0.lock();
+    pub(super) fn token(&self, flow: Flow, ready: &Arc<ReadyQueue<Key>>) -> Token {
+        let shared = &mut self.0.lock()[flow as usize];
         let token = shared.upgrade().unwrap_or_else(|| Arc::new(WakeOnDrop(ready.clone())));
         *shared = Arc::downgrade(&token);
         token
     }
 
     /// The region is woken when this comes to hold.
-    pub(super) fn have_ended(&self) -> bool {
-        self.0.lock().strong_count() == 0
+    pub(super) fn have_ended(&self, flow: Flow) -> bool {
+        self.0.lock()[flow as usize].strong_count() == 0
     }
 }

@@ -9,7 +9,7 @@ use std::time::Duration;
 
 use super::anchor::{Anchor, Anchored};
 use super::direct::EndHost;
-use super::drain::Streams;
+use super::drain::{Drain, Streams};
 use super::driver::{DriverCell, DriverGuard};
 use super::handlers::Serves;
 use super::homes::Homes;
@@ -20,6 +20,7 @@ use crate::error::Error;
 use crate::runtime;
 use crate::runtime::budget::note_polled;
 use crate::runtime::ready::ReadyQueue;
+use crate::runtime::watch::Watch;
 use crate::sys::{Lock, OnDrop, OwnLine, Role, RoleGuard};
 use crate::typed::End;
 
@@ -27,7 +28,7 @@ use crate::typed::End;
 pub(super) enum Command<D> {
     Anchor(Box<dyn Anchored<D>>, Arc<EndHost<D>>),
     Spawn(Task),
-    Drain,
+    Drain(Drain),
     /// With [`Error::Closed`], in good order.
     Stop(Error),
 }
@@ -40,6 +41,7 @@ pub(super) struct Shared<D> {
     /// `None` once the region has ended.
     commands: Lock<Option<Vec<Command<D>>>>,
     pub(super) streams: Streams,
+    is_draining: Watch<bool>,
     /// Not held while tasks run.
     pub(super) driver: OwnLine<DriverCell<D>>,
     /// Held for a whole turn, or a direct call.
@@ -74,6 +76,7 @@ impl<D: Send + 'static> Local<D> {
             homes: Homes::default(),
             commands: Lock::new(Some(Vec::new())),
             streams: Streams::default(),
+            is_draining: Watch::new(false),
             driver: OwnLine(DriverCell::new(ready.clone())),
             core: Role::new(Core::new()),
             ready,
@@ -177,11 +180,11 @@ impl<D: Send + 'static> Local<D> {
     /// Await the region or its [`Join`](crate::Join) for that.
     ///
     /// In flight are the calls that have arrived, async handlers, replies that the driver keeps, and streams
-    /// in its calls and answers. Other tasks are dropped at the end. Each end's handlers hear
-    /// [`Event::Draining`](crate::Event::Draining). Later requests fail with [`Error::Unavailable`], and
-    /// one-way calls are handled until the channels close.
+    /// in its calls and answers. Other tasks are dropped at the end. Later requests fail with
+    /// [`Error::Unavailable`], and one-way calls are handled until the channels close.
     pub fn drain(&self, limit: Duration) {
-        self.command(Command::Drain);
+        self.0.is_draining.update(|_| true);
+        self.command(Command::Drain(Drain::Announced));
         if limit != Duration::MAX {
             let this = self.clone();
             let timer = runtime::sleep(limit);
@@ -190,6 +193,18 @@ impl<D: Send + 'static> Local<D> {
                 this.stop();
             });
         }
+    }
+
+    /// Waits until the region has been told to [`drain`](Self::drain). That is the time to end a stream or a
+    /// handler that would go on for ever. It is cancel safe.
+    pub async fn draining(&self) {
+        self.0.is_draining.until(|is_draining| is_draining.then_some(())).await;
+    }
+
+    /// Has the region end once nothing is in flight, with no word to its tasks.
+    #[cfg(udi_linux)]
+    pub(crate) fn drain_quietly(&self) {
+        self.command(Command::Drain(Drain::Quiet));
     }
 
     /// Ends the region as a panic would, for a driver that tells its agent of a failure.

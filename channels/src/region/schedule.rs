@@ -18,14 +18,17 @@ use super::anchor::{self, Anchored, Batch, Progress};
 use super::caution::{Pace, Probation};
 use super::context::Event;
 use super::direct::{EndHost, Visit};
+use super::drain::Drain;
 use super::homes::Homes;
 use super::local::{Command, Local};
+use super::supervise::contain;
 use super::tasks::{Finished, Origin, Tasks};
 use crate::config::Wait;
-use crate::endpoint::{ChannelId, Direct, Inside, Manner, Nesting, Reading};
+use crate::endpoint::{ChannelId, Direct, Flow, Inside, Manner, Nesting, Reading};
 use crate::error::Error;
 use crate::runtime::spin::{Spin, Spinner, Verdict, Waiter};
 use crate::runtime::turn::TurnClock;
+use crate::runtime::waiters::Ticket;
 use crate::runtime::{blocking_calls, is_own};
 use crate::sys::BRIEF_SPIN;
 
@@ -53,8 +56,6 @@ enum Job {
 enum Phase {
     /// Its handler has yet to hear [`Event::Bound`].
     New,
-    /// Or [`Event::Draining`].
-    Warned,
     Hot,
     Armed,
     /// Its closed event waits a round, so that tasks first get their requests back.
@@ -72,6 +73,8 @@ struct Served<D> {
     /// How many of its async handlers are running.
     running: usize,
     probation: Probation,
+    /// A drain's place among those who wait for its queue to empty.
+    ticket: Ticket,
 }
 
 /// Whether the region can leave the thread that polls it.
@@ -114,7 +117,7 @@ pub(super) struct Core<D> {
     has_worked: bool,
     /// Why it has been told to end.
     pub(super) stop: Option<Error>,
-    is_draining: bool,
+    drain: Option<Drain>,
     spin: Spin,
     clock: TurnClock,
     keys: Vec<Key>,
@@ -149,7 +152,7 @@ impl<D: Send + 'static> Core<D> {
             hot: Vec::new(),
             has_worked: false,
             stop: None,
-            is_draining: false,
+            drain: None,
             spin: Spin::Unstarted,
             clock: TurnClock::start(),
             keys: Vec::new(),
@@ -205,7 +208,7 @@ impl<D: Send + 'static> Core<D> {
             let verdict = match self.run_round(region, waker) {
                 Break::OutOfTime => Verdict::Yield,
                 Break::DriverBusy => Verdict::Sleep,
-                Break::Finished if self.is_draining && self.finish_draining(region) => return Poll::Ready(()),
+                Break::Finished if self.drain.is_some() && self.finish_draining(region) => return Poll::Ready(()),
                 Break::Finished => self.after_round(region, waker),
             };
             match verdict {
@@ -226,15 +229,21 @@ impl<D: Send + 'static> Core<D> {
     /// then, since the handlers of one may need another.
     #[cold]
     fn finish_draining(&mut self, region: &Local<D>) -> bool {
-        let is_settled = |(_, served): (usize, &Served<D>)| {
+        let is_settled = |(_, served): (usize, &mut Served<D>)| {
             let endpoint = served.end.endpoint();
             let has_no_calls = |reading: Reading<'_>| !anchor::has_work(&reading, 0);
             matches!(served.phase, Phase::Hot | Phase::Armed)
                 && !endpoint.owes_answers()
                 && endpoint.read().is_some_and(has_no_calls)
+                && endpoint.has_handed_all_over(&mut served.ticket, &served.waker)
         };
-        // An answer is owed until it has been sent, so any stream in it has its token by then.
-        if self.tasks.has_handlers() || !self.ends.iter().all(is_settled) || !region.0.streams.have_ended() {
+        if self.tasks.has_handlers() || !self.ends.iter_mut().all(is_settled) {
+            return false;
+        }
+        // With neither ends nor tasks, nothing is left that would read a stream which the driver has kept.
+        let may_read = !self.ends.is_empty() || !self.tasks.is_empty() || self.drain == Some(Drain::Announced);
+        // An answer is owed until it has been sent, so any stream in it has its token by now.
+        if !region.0.streams.have_ended(Flow::Out) || may_read && !region.0.streams.have_ended(Flow::In) {
             return false;
         }
         for (_, served) in &self.ends {
@@ -315,6 +324,9 @@ impl<D: Send + 'static> Core<D> {
             match command {
                 Command::Anchor(end, host) => {
                     end.endpoint().set_manner(self.settings.manner);
+                    if self.drain.is_some() {
+                        end.endpoint().start_draining();
+                    }
                     let place = self.ends.vacant_entry();
                     host.set_key(place.key());
                     host.is_queued.reset();
@@ -322,14 +334,15 @@ impl<D: Send + 'static> Core<D> {
                     place.insert(Served::new(end, host));
                 }
                 Command::Spawn(task) => self.woken.push(self.tasks.insert(task, None, region.ready())),
-                Command::Drain if std::mem::replace(&mut self.is_draining, true) => {}
-                Command::Drain => {
+                Command::Drain(_) if self.drain == Some(Drain::Announced) => {}
+                Command::Drain(drain) => {
+                    self.drain = Some(drain);
                     for (key, served) in &mut self.ends {
+                        served.end.endpoint().start_draining();
+                        // Its ring has to be found empty once, which is how later requests are told apart.
                         if let Phase::Armed = served.phase {
+                            served.phase = Phase::Hot;
                             self.hot.push(key);
-                        }
-                        if let Phase::Hot | Phase::Armed = served.phase {
-                            served.phase = Phase::Warned;
                         }
                     }
                 }
@@ -460,18 +473,11 @@ impl<D: Send + 'static> Core<D> {
                 // Their callers have gone, and can no longer abort them.
                 self.tasks.cancel_all(ChannelId(served.end.endpoint().id));
             }
-            self.ends.remove(key);
-        } else if let Phase::Warned = served.phase {
-            served.end.endpoint().start_draining();
-            if !served.end.endpoint().is_closed() {
-                served.end.event(driver, region, Event::Draining);
-            }
-            served.phase = Phase::Hot;
-            self.hot.push(key);
+            contain(self.tasks.survive_panics, &mut || drop(self.ends.remove(key)));
         } else {
             served.end.event(driver, region, Event::Bound);
             served.announce(&region.0.homes, &self.settings);
-            served.phase = if self.is_draining { Phase::Warned } else { Phase::Hot };
+            served.phase = Phase::Hot;
             self.hot.push(key);
         }
         // Whoever polls a new region by hand expects it to get as far as a call, however cold the caches are.
@@ -497,7 +503,16 @@ impl<D: Send + 'static> Served<D> {
         let waker = host.clone().into();
         let probation = Probation::new(end.endpoint());
         // It counts as long idle, so a crowd of new ends is armed after one look.
-        Self { end, host, waker, phase: Phase::New, idle_rounds: IDLE_ROUNDS, running: 0, probation }
+        Self {
+            end,
+            host,
+            waker,
+            phase: Phase::New,
+            idle_rounds: IDLE_ROUNDS,
+            running: 0,
+            probation,
+            ticket: Ticket::default(),
+        }
     }
 
     /// Tells the peer where the region runs.

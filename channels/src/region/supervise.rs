@@ -10,7 +10,7 @@ use udi_core::frame::Kind;
 
 use super::handlers::Fault;
 use super::tasks::{Boxed, Task};
-use crate::endpoint::{CallContext, Endpoint, Frame};
+use crate::endpoint::{CallContext, ChannelId, Endpoint, Flow, Frame, RequestId, expire};
 use crate::protocol::Refusal;
 use crate::runtime::{Sleep, sleep_until};
 
@@ -33,7 +33,7 @@ pub(super) fn supervise(endpoint: &Endpoint, frame: Frame<'_>, dispatcher: &mut 
         Some(None) => return Ok(()),
         begun => begun.flatten(),
     };
-    endpoint.track_streams(frame.handles);
+    endpoint.track_streams(frame.handles, Flow::In);
     let mut handled = Ok(());
     let mut dispatch = || handled = dispatcher.dispatch(Frame { handles: frame.handles, ..frame });
     let has_returned = match &context {
@@ -47,7 +47,8 @@ pub(super) fn supervise(endpoint: &Endpoint, frame: Frame<'_>, dispatcher: &mut 
         && let Some(task) = dispatcher.started().take()
     {
         let timer = context.deadline.map(sleep_until);
-        let future = Box::pin(InContext { handler: Some(task.future), context, timer });
+        let request = RequestId { channel: ChannelId(endpoint.id), tag: header.tag };
+        let future = Box::pin(InContext { handler: Some(task.future), context, timer, request });
         *dispatcher.started() = Some(Task { future, ..task });
     }
     handled
@@ -67,20 +68,20 @@ struct InContext {
     handler: Option<Boxed>,
     context: CallContext,
     timer: Option<Sleep>,
+    request: RequestId,
 }
 
 impl Future for InContext {
     type Output = ();
 
     fn poll(self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<()> {
-        let Self { handler, context, timer } = self.get_mut();
-        // It is dropped in the context too, which is how its responder knows what to tell the caller.
+        let Self { handler, context, timer, request } = self.get_mut();
         context.enter(&mut || {
-            let is_over = context.has_expired()
-                || handler.as_mut().is_none_or(|handler| handler.as_mut().poll(cx).is_ready())
-                || timer.as_mut().is_some_and(|timer| Pin::new(timer).poll(cx).is_ready());
-            if is_over {
+            let has_expired = context.has_expired();
+            if !has_expired && handler.as_mut().is_none_or(|handler| handler.as_mut().poll(cx).is_ready()) {
                 *handler = None;
+            } else if has_expired || timer.as_mut().is_some_and(|timer| Pin::new(timer).poll(cx).is_ready()) {
+                expire(*request, || *handler = None);
             }
         });
         if handler.is_none() { Poll::Ready(()) } else { Poll::Pending }

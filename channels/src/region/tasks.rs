@@ -129,12 +129,10 @@ impl Tasks {
         self.abortable.get(&request).copied().map(|key| self.remove(key)).is_some()
     }
 
-    /// Drops the async handlers of the abortable requests that came on `channel`.
-    pub(super) fn cancel_all(&mut self, channel: ChannelId) {
+    /// Drops the async handlers of the abortable requests that came on `channel`, and says how many.
+    pub(super) fn cancel_all(&mut self, channel: ChannelId) -> usize {
         let requests: Vec<_> = self.abortable.keys().copied().filter(|request| request.channel == channel).collect();
-        for request in requests {
-            self.cancel(request);
-        }
+        requests.into_iter().filter(|request| self.cancel(*request)).count()
     }
 
     fn remove(&mut self, key: usize) -> Finished {

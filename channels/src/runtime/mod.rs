@@ -20,6 +20,7 @@ mod threads;
 mod timer;
 pub(crate) mod turn;
 pub(crate) mod waiters;
+pub(crate) mod watch;
 
 #[cfg(udi_linux)]
 pub(crate) use fd::{Bell, Interest};

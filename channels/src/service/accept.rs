@@ -36,8 +36,12 @@ pub trait Accept: Send + 'static {
     /// The ops that its ends receive.
     type Vector: OpsVector;
 
+    /// A client that comes while the server `is_full` is told so in the handshake, and is given all the same.
     #[doc(hidden)]
-    fn next(&mut self) -> impl Future<Output = Result<Accepted<Self::Vector>, Error>> + Send;
+    fn next(
+        &mut self,
+        is_full: &(dyn Fn() -> bool + Sync),
+    ) -> impl Future<Output = Result<Accepted<Self::Vector>, Error>> + Send;
 }
 
 pub struct Accepted<V: OpsVector> {
@@ -49,8 +53,8 @@ pub struct Accepted<V: OpsVector> {
 impl<V: OpsVector> Accept for Listener<V> {
     type Vector = V;
 
-    async fn next(&mut self) -> Result<Accepted<V>, Error> {
-        let (end, credentials) = self.accept_from().await?;
+    async fn next(&mut self, is_full: &(dyn Fn() -> bool + Sync)) -> Result<Accepted<V>, Error> {
+        let (end, credentials) = self.accept_next(is_full).await?;
         Ok(Accepted { end, link: None, identity: Identity::Process(credentials) })
     }
 }
@@ -58,8 +62,8 @@ impl<V: OpsVector> Accept for Listener<V> {
 impl<V: OpsVector> Accept for TcpListener<V> {
     type Vector = V;
 
-    async fn next(&mut self) -> Result<Accepted<V>, Error> {
-        let (end, link) = self.accept().await?;
+    async fn next(&mut self, is_full: &(dyn Fn() -> bool + Sync)) -> Result<Accepted<V>, Error> {
+        let (end, link) = self.accept_next(is_full).await?;
         let peer = link.peer().cloned().ok_or(Error::Invalid("an accepted link has no peer"))?;
         Ok(Accepted { end, link: Some(link), identity: Identity::Link(peer) })
     }

@@ -11,9 +11,9 @@ use std::{fmt, io};
 
 use super::Task;
 use super::proxy::{Proxy, Upstream};
-use super::watch::Watch;
 use crate::error::Error;
 use crate::network::Link;
+use crate::runtime::watch::Watch;
 use crate::runtime::{Sleep, block_on, sleep};
 use crate::sys::OnDrop;
 use crate::sys::surroundings::Surroundings;

@@ -43,7 +43,6 @@ mod proxy;
 mod server;
 #[cfg(udi_linux)]
 mod session;
-mod watch;
 
 #[cfg(udi_linux)]
 pub use accept::{Accept, Identity};

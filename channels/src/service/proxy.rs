@@ -82,6 +82,18 @@ pub(super) struct Proxy {
     was_answered: bool,
 }
 
+impl Call {
+    /// What its caller is told if it fails for `cause`. [`Error::Unavailable`] would say that it never ran.
+    fn failure(self, cause: &Error) -> Error {
+        match cause {
+            Error::Unavailable(why) if self.repeats > 0 => {
+                Error::terminated(format_args!("the request may have run, and cannot be repeated: {why}"))
+            }
+            cause => cause.clone(),
+        }
+    }
+}
+
 impl Side {
     fn new(end: LooseEnd) -> Self {
         end.endpoint().make_raw(Receiver::Forwarder);
@@ -264,7 +276,7 @@ impl Proxy {
         if self.waiting.iter().any(&mut is_request) {
             let (requests, others) = self.waiting.drain(..).partition::<VecDeque<_>, _>(is_request);
             self.waiting = others;
-            requests.iter().for_each(|(_, request)| client.refuse_with(request.header().tag, cause));
+            requests.iter().for_each(|(call, request)| client.refuse_with(request.header().tag, &call.failure(cause)));
         }
     }
 
@@ -378,11 +390,12 @@ impl Proxy {
         self.was_answered |= kind == Kind::Reply && upstream.refusal.is_none();
         if kind == Kind::Refusal && vec_idx == Refusal::Unavailable as u8 {
             let cause = Refusal::error(vec_idx, answer.frame().payload());
-            upstream.refusal.get_or_insert(Refused { order: call.order, cause });
-            if let Some(copy) = copy {
-                self.send_again(call, copy);
-                return Ok(());
+            match copy {
+                Some(copy) => self.send_again(call, copy),
+                None => self.client.endpoint().refuse_with(tag, &call.failure(&cause)),
             }
+            upstream.refusal.get_or_insert(Refused { order: call.order, cause });
+            return Ok(());
         }
         if let Err(error) = self.client.endpoint().send_frame(answer.frame(), IfFull::Force) {
             self.client.endpoint().refuse_with(tag, &error);
@@ -408,7 +421,7 @@ impl Proxy {
                 Some(copy) if call.repeats < MOST_REPEATS && self.is_idempotent(copy.header()) => {
                     self.send_again(Call { repeats: call.repeats + 1, ..call }, copy);
                 }
-                _ => self.client.endpoint().refuse_with(tag, cause),
+                _ => self.client.endpoint().refuse_with(tag, &call.failure(cause)),
             }
         }
         self.links.extend(upstream.link);

@@ -10,13 +10,13 @@ use std::time::{Duration, Instant};
 use super::accept::Accepted;
 use super::combine::{both, race, when_woken};
 use super::session::{Counted, LINGER, Phase, Report, Session};
-use super::watch::Watch;
 use super::{Accept, Identity, Task};
 use crate::endpoint::Channel;
 use crate::error::Error;
 use crate::network::Link;
 use crate::region::{Local, Region, Serves};
 use crate::runtime::timeout;
+use crate::runtime::watch::Watch;
 
 /// Serves the clients of a listener. Linux only.
 ///
@@ -50,15 +50,16 @@ impl<L: Accept> Server<L> {
         Self { door: Door { listener, max_clients: usize::MAX, spawner: None, report }, shutdown: Box::pin(pending()) }
     }
 
-    /// How many clients may be connected at once: any number. One more gets [`Error::Unavailable`].
+    /// How many clients may be connected at once: any number. One more gets [`Error::Unavailable`], when
+    /// it connects or, if it has raced for the last place, at its first request.
     pub fn max_clients(mut self, max_clients: usize) -> Self {
         self.door.max_clients = max_clients;
         self
     }
 
     /// Shuts the server down once `signal` is ready: it stops listening, and its regions
-    /// [drain](crate::Local::drain) for at most `limit`. A client that does not read its last frames is
-    /// waited for one second more.
+    /// [drain](crate::Local::drain) for at most `limit`. A link whose client does not read its last frames is
+    /// kept for one second more.
     pub fn shutdown_on(self, signal: impl Future + Send + 'static, limit: Duration) -> Self {
         let shutdown = Box::pin(async move {
             signal.await;
@@ -80,7 +81,8 @@ impl<L: Accept> Server<L> {
     /// Tells `report` of each client that is refused, breaks the protocol, or loses its driver to a
     /// panic. By default that is a warning to `tracing`, if that feature is on.
     pub fn on_error(mut self, report: impl Fn(Option<&Identity>, &Error) + Send + Sync + 'static) -> Self {
-        self.door.report = Arc::new(report);
+        // Any client can have it called, so its panic must not end the server.
+        self.door.report = Arc::new(move |client, error| _ = catch_unwind(AssertUnwindSafe(|| report(client, error))));
         self
     }
 
@@ -114,8 +116,10 @@ impl<L: Accept> Server<L> {
         outcome
     }
 
-    /// Serves each client with a region of its own, which `make` gives. A panic costs only that client. Its
-    /// region drains when it leaves.
+    /// Serves each client with a region of its own, which `make` gives. A panic costs only that client.
+    ///
+    /// The region outlasts the client's channel until its handlers and streams have ended, and keeps the
+    /// client's place. A driver that has tasks must drop any stream that it will not read to the end.
     pub async fn serve_each<D, C, M>(self, mut make: impl FnMut(&Identity) -> Region<D>)
     where
         D: Send + 'static,
@@ -157,7 +161,7 @@ impl<L: Accept> Door<L> {
         let main = async {
             let accepting = async {
                 loop {
-                    match listener.next().await {
+                    match listener.next(&|| clients.is_full()).await {
                         Ok(accepted) => clients.admit(accepted, &mut home_for),
                         Err(error) => (clients.report)(None, &error),
                     }
@@ -185,13 +189,17 @@ struct Clients {
 }
 
 impl Clients {
+    fn is_full(&self) -> bool {
+        self.connected.get() >= self.max_clients
+    }
+
     fn admit<V: Serves<D, C, M>, D: Send + 'static, C: From<Identity> + Send + 'static, M: 'static>(
         &self,
         Accepted { end, link, identity }: Accepted<V>,
         home_for: &mut impl FnMut(&Identity) -> Home<D>,
     ) {
         let channel = end.channel().clone();
-        if self.connected.get() >= self.max_clients {
+        if self.is_full() {
             return self.turn_away(
                 &channel,
                 link,
@@ -201,7 +209,7 @@ impl Clients {
         }
         let prepare = || (home_for(&identity), C::from(identity.clone()));
         let region = match catch_unwind(AssertUnwindSafe(prepare)) {
-            Ok((Home::Own(region), context)) => Some(region.serve_with(end, context)),
+            Ok((Home::Own(region), context)) => Some(region.keep_alive().serve_with(end, context)),
             Ok((Home::Shared(local), context)) => {
                 local.serve_with(end, context);
                 None

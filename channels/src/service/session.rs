@@ -5,12 +5,12 @@ use std::time::{Duration, Instant};
 
 use super::Identity;
 use super::combine::{both, race, when_woken};
-use super::watch::Watch;
 use crate::endpoint::Channel;
 use crate::error::Error;
 use crate::network::Link;
-use crate::region::Region;
+use crate::region::{Local, Region};
 use crate::runtime::sleep;
+use crate::runtime::watch::Watch;
 
 /// How long a link is kept, once its channels have been closed, so that its peer gets their last frames.
 pub(super) const LINGER: Duration = Duration::from_secs(1);
@@ -46,7 +46,7 @@ pub(super) struct Session {
     pub(super) channel: Channel,
     pub(super) link: Option<Link>,
     pub(super) identity: Identity,
-    /// Its place among the clients.
+    /// Its place among the clients, which it keeps for as long as it has a link or a driver.
     pub(super) place: Counted,
     pub(super) phase: Watch<Phase>,
     pub(super) report: Report,
@@ -57,13 +57,12 @@ impl Session {
     pub(super) async fn run<D: Send + 'static>(self, region: Option<Region<D>>) {
         let Self { channel, link, identity, place, phase, report } = self;
         let local = region.as_ref().map(|region| region.local().clone());
-        let drain = |limit| local.iter().for_each(|local| local.drain(limit));
         let connection = async {
             let closed = async {
                 channel.closed().await;
                 drop(channel);
                 // Its streams and handlers may go on, but a task that never ends must not keep its driver.
-                drain(Duration::MAX);
+                local.iter().for_each(Local::drain_quietly);
             };
             let link = async {
                 if let Some(link) = link
@@ -74,7 +73,6 @@ impl Session {
                 }
             };
             both(link, when_woken(closed)).await;
-            drop(place);
         };
         let driver = async {
             if let Some(region) = region
@@ -90,10 +88,11 @@ impl Session {
                 Phase::Stopped => Some(Duration::ZERO),
             });
             let left = draining.await;
-            drain(left);
+            local.iter().for_each(|local| local.drain(left));
             let stopped = phase.until(|phase| matches!(phase, Phase::Stopped).then_some(()));
             race(stopped, sleep(left.saturating_add(LINGER))).await;
         };
         race(when_woken(shutdown), both(connection, driver)).await;
+        drop(place);
     }
 }

@@ -1,14 +1,13 @@
 //! The duty to answer a request.
 
 use std::mem::ManuallyDrop;
-use std::time::Instant;
 
 use udi_core::frame::Kind;
 use udi_core::wire::Wire;
 
 use super::ops::{Op, is_light};
 use super::outgoing::{Args, Arguments, Facts, Fresh, NoFill, Outgoing};
-use crate::endpoint::{Channel, Endpoint, Owed, Packet, RequestId, deadline};
+use crate::endpoint::{Channel, Endpoint, Owed, Packet, RequestId, is_expiring};
 use crate::error::Error;
 use crate::protocol::Refusal;
 
@@ -127,7 +126,7 @@ impl Drop for Responder {
 fn leave_unanswered(owed: Owed, tag: u32) {
     let why = if std::thread::panicking() {
         Refusal::Panicked
-    } else if deadline().is_some_and(|deadline| Instant::now() >= deadline) {
+    } else if is_expiring(RequestId { channel: owed.channel().id(), tag }) {
         Refusal::Expired
     } else {
         Refusal::Dropped

@@ -126,3 +126,12 @@ fn a_sender_with_a_timeout_keeps_its_end_open() {
     drop(patient);
     region.wait().unwrap();
 }
+
+#[test]
+fn a_deadline_is_only_that_of_its_own_request() {
+    let (client, server) = udi_channels::channel::<Desk>();
+    let _region = Region::new(Counter::default()).serve(server).spawn();
+    let mut held = client.hold();
+    assert!(matches!(client.with_timeout(10 * SHORT).clear(400).wait(), Err(Error::TimedOut)));
+    assert!(matches!(held.wait_timeout(LONG), Err(Error::Unanswered)));
+}

@@ -112,6 +112,31 @@ fn handlers_in_order_do_not_overlap(transport: Transport) {
     assert!(stuck.wait().is_err());
 }
 
+fn in_order_a_drain_refuses_later_requests(transport: Transport) {
+    let journal = Journal::default();
+    let (client, server) = transport.join::<Clerk>(Config::new());
+    let region = Region::new(Office::with(&journal)).serve(server).in_order().spawn();
+    let _stuck = client.work("stuck", FOR_EVER);
+    eventually(|| journal.count("start stuck") == 1);
+    region.local().drain(LONG);
+    // One that came before the region had looked would count as in flight, and wait its turn.
+    std::thread::sleep(25 * SHORT);
+    assert!(matches!(client.work("late", 0).wait_timeout(LONG / 2), Err(Error::Unavailable(_))));
+    region.local().stop();
+}
+
+fn in_order_a_lost_peers_abortable_handlers_are_dropped(transport: Transport) {
+    let journal = Journal::default();
+    let (client, server) = transport.join::<Clerk>(Config::new());
+    let mut region = Region::new(Office::with(&journal)).serve(server).in_order().spawn();
+    let _calls = (client.dawdle(), client.dawdle());
+    client.note("last", 0).wait().unwrap();
+    eventually(|| journal.count("start dawdling") == 1);
+    client.channel().close();
+    region.wait_timeout(LONG / 2).unwrap();
+    assert_eq!(journal.count("end last"), 1);
+}
+
 fn a_panic_costs_only_its_call(transport: Transport) {
     let (client, server) = transport.join::<Desk>(Config::new());
     let _region = Region::new(Counter::default()).survive_panics().serve(server).spawn();
@@ -132,7 +157,26 @@ fn a_panic_costs_only_its_call(transport: Transport) {
 on_transports! {
     a_drain_answers_what_is_in_flight_and_refuses_the_rest a_drain_waits_for_async_handlers a_drain_gives_up_at_its_limit
     a_drain_waits_for_streams every_call_under_load_is_run_or_refused handlers_in_order_do_not_overlap
-    a_panic_costs_only_its_call
+    a_panic_costs_only_its_call in_order_a_drain_refuses_later_requests
+    in_order_a_lost_peers_abortable_handlers_are_dropped
+}
+
+#[test]
+fn a_panic_in_a_contexts_drop_costs_nothing() {
+    struct Fragile(Journal);
+    impl Drop for Fragile {
+        fn drop(&mut self) {
+            self.0.add("dropped".into());
+            panic!("the context broke");
+        }
+    }
+    let journal = Journal::default();
+    let ((leaving, first), (staying, second)) = (channel::<Desk>(), channel::<Desk>());
+    let region = Region::new(Counter::default()).survive_panics();
+    let _region = region.serve_with(first, Fragile(journal.clone())).serve(second).spawn();
+    drop(leaving);
+    eventually(|| journal.count("dropped") == 1);
+    assert_eq!(staying.block(0).wait().unwrap(), 1);
 }
 
 #[test]

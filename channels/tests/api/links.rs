@@ -178,6 +178,11 @@ fn each_limit_is_refused_with_its_cause() {
         (double.repeat(5), "too many requests in flight"),
         (record(0, Kind::Reply, 1, 64, &[]), "matches no request"),
         (record(0, Kind::Hello, 0, 64, &[]), "second handshake"),
+        (
+            [record(0, Kind::Spawn, 1, 64, &[[3, 2, 4096, 4]]), record(2, Kind::Hello, 0, 64, &[[1, 9, 0, 0]])]
+                .concat(),
+            "has handles",
+        ),
     ] {
         let script = Script(io::Cursor::new([hello::<Store>(), records].concat()), usize::MAX, false);
         let (mut end, link) =

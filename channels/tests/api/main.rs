@@ -60,6 +60,8 @@ mod servers;
 mod slots;
 mod store;
 #[cfg(udi_linux)]
+mod stream_limits;
+#[cfg(udi_linux)]
 mod streams;
 mod tap;
 #[cfg(udi_linux)]

@@ -135,8 +135,36 @@ fn a_mismatch_or_a_full_server_is_reported() {
         let error = builder::<Desk>(&place).spawn().block(0).wait_timeout(LONG / 2).unwrap_err();
         assert!(error.to_string().contains("metalanguage"), "{error}");
         let error = builder::<Clerk>(&place).patience(25 * SHORT).spawn().work("", 0).wait_timeout(LONG).unwrap_err();
-        assert!(error.to_string().contains("limit of 0 clients"), "{error}");
+        assert!(error.to_string().contains("limit of clients"), "{error}");
     }
+}
+
+#[test]
+fn one_way_calls_wait_for_a_place_at_a_full_server() {
+    for place in Place::each() {
+        let _server = shared_office(&place, Office::default(), 1);
+        let first = place.connect::<Clerk>().unwrap();
+        first.time_left().wait().unwrap();
+        let client = client(&place);
+        client.note("", 0).wait().unwrap();
+        assert!(block_on(timeout(5 * SHORT, client.connected())).is_err());
+        drop(first);
+        assert_eq!(client.work("", 0).wait_timeout(LONG).unwrap(), 2);
+    }
+}
+
+#[test]
+fn a_request_that_may_have_run_never_counts_as_unstarted() {
+    let journal = Journal::default();
+    let (end, server) = udi_channels::channel::<Clerk>();
+    let region = Region::new(Office::with(&journal)).serve(server).spawn();
+    let mut only = Some(end);
+    let client = Reconnect::new(move || std::future::ready(only.take().ok_or(Error::Closed))).patience(SHORT).spawn();
+    block_on(client.connected()).unwrap();
+    let mut call = client.look("read", 1 << 40);
+    eventually(|| journal.count("start read") == 1);
+    region.local().stop();
+    assert!(matches!(call.wait_timeout(LONG), Err(Error::Terminated(_))));
 }
 
 #[test]

@@ -8,7 +8,7 @@ use std::time::Duration;
 use futures::channel::oneshot;
 use udi_channels::runtime::{block_on, timeout};
 use udi_channels::service::{Accept, Identity, Server};
-use udi_channels::{Context, End, Error, OpsVector, Region, metalanguage, network, process};
+use udi_channels::{Context, End, Error, OpsVector, Region, Streaming, metalanguage, network, process};
 
 use crate::tasks::{Clerk, ClerkServer, Journal, Office};
 use crate::{LONG, SHORT, eventually};
@@ -139,11 +139,44 @@ fn a_client_beyond_the_limit_is_told_so() {
         let server = shared_office(&place, Office::default(), 1);
         let first = place.connect::<Clerk>().unwrap();
         first.work("", 0).wait().unwrap();
-        let refused = place.connect::<Clerk>().unwrap().work("", 0).wait().unwrap_err();
-        assert!(matches!(&refused, Error::Unavailable(why) if why.contains("limit of 1 clients")), "{refused}");
+        let refused = place.connect::<Clerk>().unwrap_err();
+        assert!(matches!(&refused, Error::Unavailable(why) if why.contains("limit of clients")), "{refused}");
         drop(first);
-        eventually(|| place.connect::<Clerk>().unwrap().work("", 0).wait().is_ok());
+        eventually(|| place.connect::<Clerk>().is_ok_and(|client| client.work("", 0).wait().is_ok()));
         assert_eq!(server.finish().unwrap().calls, 2);
+    }
+}
+
+#[test]
+fn a_client_keeps_its_place_for_as_long_as_its_driver() {
+    for place in Place::each() {
+        let make = |_: &Identity| Region::new(Office::default());
+        let report = |_: Option<&Identity>, _: &Error| panic!("the report broke");
+        let server =
+            start!(place, ClerkServer, SHORT, |server| server.max_clients(1).on_error(report).serve_each(make));
+        let mut watch = place.connect::<Clerk>().unwrap().watch().wait().unwrap();
+        assert!(matches!(watch.recv().wait_timeout(5 * SHORT), Err(Error::TimedOut)));
+        assert!(matches!(place.connect::<Clerk>(), Err(Error::Unavailable(_))));
+        drop(watch);
+        // A stream that nothing could read any more does not keep it.
+        for _ in 0..2 {
+            eventually(|| {
+                place.connect::<Clerk>().is_ok_and(|client| client.file(Streaming::channel().1).wait().is_ok())
+            });
+        }
+        server.finish();
+    }
+}
+
+#[test]
+fn a_stream_whose_channel_has_closed_hears_only_of_the_shutdown() {
+    for place in Place::each() {
+        let make = |_: &Identity| Region::new(Office { finishes_watchers: true, ..Office::default() });
+        let server = start!(place, ClerkServer, LONG, |server| server.serve_each(make));
+        let mut watch = place.connect::<Clerk>().unwrap().watch().wait().unwrap();
+        assert!(matches!(watch.recv().wait_timeout(5 * SHORT), Err(Error::TimedOut)));
+        server.finish();
+        assert_eq!(watch.recv().wait_timeout(LONG).unwrap(), None);
     }
 }
 

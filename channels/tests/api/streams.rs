@@ -159,6 +159,20 @@ fn an_upload_is_answered_after_its_last_item(transport: Transport) {
     assert!(matches!(client.sum(numbers).wait(), Err(CallError::Exception(why)) if why.contains("dropped")));
 }
 
+fn a_sender_can_pass_an_error_on_or_wait_for_the_end(transport: Transport) {
+    let (sender, mut stream) = Streaming::<u64, Trouble>::channel();
+    block_on(sender.try_send_all(futures::stream::iter([Ok(1), Err(Trouble::Dry(2)), Ok(3)]))).unwrap();
+    assert_eq!(stream.recv().wait().unwrap(), Some(1));
+    assert!(matches!(stream.recv().wait(), Err(CallError::Exception(Trouble::Dry(2)))));
+
+    let (client, region) = start(transport);
+    let mut stream = client.idle().wait().unwrap();
+    let mut finishing = Box::pin(region.local().with(|pump| pump.idle.remove(0)).finish_and_wait());
+    assert!(block_on(timeout(SHORT, &mut finishing)).is_err());
+    assert_eq!(stream.recv().wait_timeout(LONG).unwrap(), None);
+    block_on(timeout(LONG, finishing)).unwrap().unwrap();
+}
+
 fn both_ways_at_once(transport: Transport) {
     let (client, _region) = start(transport);
     let (mut words, stream) = Streaming::channel();
@@ -292,6 +306,7 @@ on_transports! {
     both_ways_at_once a_sender_waits_for_its_receiver_and_hears_it_leave an_idle_sender_hears_its_receiver_leave
     a_stream_outlives_its_channel a_stream_can_be_passed_on_at_any_point items_of_any_size_and_buffers streams_as_fields
     many_busy_streams_at_once an_end_hears_of_the_close_without_being_read another_type_of_item_is_refused_with_the_op
+    a_sender_can_pass_an_error_on_or_wait_for_the_end
 }
 
 #[test]

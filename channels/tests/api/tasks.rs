@@ -4,7 +4,7 @@ use std::sync::{Arc, Mutex};
 use std::time::Duration;
 
 use udi_channels::runtime::sleep;
-use udi_channels::{Context, Event, Local, Sender, StreamSender, Streaming, async_trait, deadline, metalanguage};
+use udi_channels::{Context, Local, Sender, StreamSender, Streaming, async_trait, deadline, metalanguage};
 
 #[metalanguage]
 pub trait Clerk {
@@ -19,6 +19,11 @@ pub trait Clerk {
     fn explode() -> u8;
     fn watch() -> Streaming<u64>;
     fn size(bytes: &[u8]) -> (u64, bool);
+    /// Keeps the stream, unread.
+    fn file(stream: Streaming<u64>) -> ();
+    /// Never ends.
+    #[op(abortable)]
+    fn dawdle() -> ();
 }
 
 #[derive(Clone, Default)]
@@ -44,6 +49,7 @@ pub struct Office {
     pub next: Option<Sender<Clerk>>,
     pub watchers: Vec<StreamSender<u64>>,
     pub finishes_watchers: bool,
+    pub files: Vec<Streaming<u64>>,
     pub calls: u64,
 }
 
@@ -110,7 +116,15 @@ impl AsyncClerkHandler for Office {
 
     async fn watch(this: Local<Self>) -> Streaming<u64> {
         let (sender, stream) = Streaming::channel();
-        this.with(|office| office.watchers.push(sender));
+        if this.with(|office| office.finishes_watchers) {
+            let region = this.clone();
+            this.spawn(async move {
+                region.draining().await;
+                drop(sender.finish());
+            });
+        } else {
+            this.with(|office| office.watchers.push(sender));
+        }
         stream
     }
 
@@ -118,10 +132,12 @@ impl AsyncClerkHandler for Office {
         (bytes.len() as u64, deadline().is_some())
     }
 
-    fn channel_event(&mut self, _: &mut Context<'_, Self, ClerkServer>, event: Event) {
-        if matches!(event, Event::Draining) && self.finishes_watchers {
-            self.watchers.drain(..).for_each(|watcher| drop(watcher.finish()));
-        }
+    async fn file(this: Local<Self>, stream: Streaming<u64>) {
+        this.with(|office| office.files.push(stream));
+    }
+
+    async fn dawdle(this: Local<Self>) {
+        Self::work(this, "dawdling".into(), 1 << 40).await;
     }
 }
 
@@ -138,6 +154,8 @@ pub trait Desk {
     #[op(later)]
     fn explode_later() -> u8;
     fn explode_quietly();
+    /// Drops the replies that it holds, `millis` from now.
+    fn clear(millis: u64) -> ();
 }
 
 #[derive(Default)]
@@ -148,7 +166,7 @@ pub struct Counter {
     pub marks: Vec<Option<Duration>>,
 }
 
-impl DeskHandler for Counter {
+impl<C: Send + 'static> DeskHandler<C> for Counter {
     fn block(&mut self, millis: u64) -> u64 {
         std::thread::sleep(Duration::from_millis(millis));
         self.calls += 1;
@@ -167,7 +185,7 @@ impl DeskHandler for Counter {
         self.marks.push(time_left());
     }
 
-    fn hold(&mut self, _: &mut Context<'_, Self, DeskServer>, reply: DeskHoldReply) {
+    fn hold(&mut self, _: &mut Context<'_, Self, DeskServer, C>, reply: DeskHoldReply) {
         self.held.push(reply);
     }
 
@@ -175,8 +193,13 @@ impl DeskHandler for Counter {
         panic!("the desk broke")
     }
 
-    fn explode_later(&mut self, _: &mut Context<'_, Self, DeskServer>, _reply: DeskExplodeLaterReply) {
+    fn explode_later(&mut self, _: &mut Context<'_, Self, DeskServer, C>, _reply: DeskExplodeLaterReply) {
         panic!("the desk broke")
+    }
+
+    fn clear(&mut self, millis: u64) {
+        std::thread::sleep(Duration::from_millis(millis));
+        self.held.clear();
     }
 
     fn explode_quietly(&mut self) {

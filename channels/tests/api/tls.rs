@@ -8,7 +8,9 @@ use futures::future::join;
 use udi_channels::Region;
 use udi_channels::network::{Options, Tls};
 use udi_channels::runtime::block_on;
+use udi_channels::service::{Reconnect, Server};
 
+use crate::servers::{Glass, Mirror, MirrorServer};
 use crate::store::{Memory, Store, StoreServer};
 
 /// A self-signed certificate for `name`, and its key.
@@ -181,4 +183,23 @@ fn each_side_learns_the_others_verified_names() {
     let (_, refused) = block_on(join(options.connect_tls_host::<Store>(&host, &stranger), listener.accept()));
     assert!(refused.unwrap_err().to_string().contains("[peer 127.0.0.1:"));
     assert!(listener.last_peer().unwrap().names.is_empty());
+}
+
+#[test]
+fn a_server_knows_its_client_by_its_certificate() {
+    let [server, client] = ["server.test", "client.test"].map(identity);
+    let tls = |own: &[u8], accepts: &[u8]| Tls::from_pem(own, own, accepts).unwrap();
+    let listener = Options::new().listen_tls::<MirrorServer>(crate::links::LOOPBACK, &tls(&server, &client)).unwrap();
+    let (address, tls) = (listener.local_addr(), tls(&client, &server));
+    let (signal, signalled) = futures::channel::oneshot::channel::<()>();
+    let serving = Server::new(listener).shutdown_on(signalled, crate::LONG).serve(Region::new(Glass));
+    let serving = std::thread::spawn(|| block_on(serving));
+    let connect = move || {
+        let tls = tls.clone();
+        async move { Options::new().connect_tls::<Mirror>(address, "server.test", &tls).await }
+    };
+    let who = Reconnect::new(connect).spawn().who().wait_timeout(crate::LONG).unwrap();
+    assert!(who.contains("client.test"), "{who}");
+    drop(signal);
+    assert!(serving.join().unwrap().is_ok());
 }

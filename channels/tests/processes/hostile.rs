@@ -43,12 +43,13 @@ fn each_broken_rule_has_its_error() {
         mock::pass(&mock.socket, 2, memfd(len, seals).as_fd());
         mock.commit(&keep(), &[handle]);
     }
-    let misdeeds: [(Misdeed, &str); 15] = [
+    let misdeeds: [(Misdeed, &str); 16] = [
         (|mock| (mock.commit(&note(), &[]), mock.poke(OUTWARD + 512, &[0xff; 4])).1, "length does not fit the ring"),
         (|mock| mock.poke(OUTWARD + 512 + 7, &[0xa5]), "skips to a slot"),
         (|mock| (mock.commit(&note(), &[]), mock.poke(OUTWARD + 512 + 8, &[2])).1, "format version 2"),
         (|mock| (mock.commit(&note(), &[]), mock.poke(OUTWARD + 512 + 41, &[0xff])).1, "pointer at byte"),
-        (|mock| _ = mock.commit(&keep(), &[[9; 8]]), "no known kind"),
+        (|mock| _ = mock.commit(&keep(), &[[99; 8]]), "no known kind"),
+        (|mock| _ = mock.commit(&keep(), &[[9; 8]]), "before its carrier"),
         (|mock| _ = mock.commit(&keep(), &[[1, 0, 1 << 40, 0, 0, 0, 0, 0]]), "more bytes of buffers"),
         (|mock| _ = mock.commit(&keep(), &[[3, 0, 1, 0, 0, 0, 0, 0]]), "was not lent"),
         (|mock| _ = mock.commit(&keep(), &[lent(1)]), "descriptor that was not sent"),

@@ -14,6 +14,7 @@ mod mock;
 mod namespaces;
 mod peer;
 mod sandbox;
+mod services;
 mod setup;
 mod shortage;
 mod soak;

@@ -40,7 +40,7 @@ fn a_blocked_sender_against_an_item_that_is_read_in_place() {
     model(2, || {
         let (mut sender, mut stream) = Streaming::<&[u8]>::channel();
         // The ring must first reach its full size, since the way into a new segment is the slow path.
-        for _ in 0..2 {
+        for _ in 0..9 {
             while sender.send(ITEM).try_send().is_ok() {}
             stream.read(|_| ()).wait().unwrap();
         }

@@ -5,7 +5,7 @@ use std::sync::Arc;
 use udi_core::frame::Kind;
 
 use super::table::{Carried, Carrier, Entrance, Side, Table};
-use super::{Message, UNKNOWN, WINDOW, cause_in, cost, take_end};
+use super::{Message, UNKNOWN, Verdict, WINDOW, cause_in, cost, take_end};
 use crate::config::Config;
 use crate::endpoint::{Endpoint, Frame, LANE_INDEX, LooseEnd, Packet};
 use crate::error::Error;
@@ -28,6 +28,8 @@ struct Stream {
     /// can fill only those that the program has taken.
     is_taken: bool,
     has_hello: bool,
+    /// Since the last grant.
+    has_sent_handles: bool,
     lane: Option<LooseEnd>,
     /// Counts it against the peer's limit.
     _place: Arc<()>,
@@ -53,7 +55,14 @@ impl Inbound {
         end.endpoint().mark_as_stream();
         far.endpoint().mark_as_stream();
         let place = self.peer.streams.clone();
-        let stream = Stream { allowance: 0, is_taken: false, has_hello: false, lane: None, _place: place };
+        let stream = Stream {
+            allowance: 0,
+            is_taken: false,
+            has_hello: false,
+            has_sent_handles: false,
+            lane: None,
+            _place: place,
+        };
         self.entrance.add(number, Forwarder::new(far, true)?, stream);
         Ok(end)
     }
@@ -74,6 +83,16 @@ fn deliver(stream: &mut Carried<Stream>, mut packet: Packet) {
     packet.recycle();
 }
 
+/// Whether the stream's holder can take another window. If not, the stream gets a turn when it can.
+fn has_room(stream: &mut Carried<Stream>) -> bool {
+    // The ring would take hundreds of handles, and a stalled stream would use up what the peer may have here.
+    if stream.state.has_sent_handles {
+        stream.forwarder.endpoint().is_read_to_within(0, &stream.waker)
+    } else {
+        stream.forwarder.has_room(&stream.waker)
+    }
+}
+
 impl Stream {
     /// The credit that is worth a frame, if any.
     fn due(&self) -> Option<u32> {
@@ -87,7 +106,7 @@ impl Side for Receiver {
 
     fn receive(table: &mut Table<Self>, mut frame: Frame<'_>) -> Result<(), Error> {
         let number = frame.header.tag;
-        let message = Message::of(frame.header)?;
+        let message = Message::of(&frame)?;
         let Some(stream) = table.find(number) else { return Ok(()) };
         match message {
             Message::Op | Message::Spawn => {
@@ -95,6 +114,7 @@ impl Side for Receiver {
                     return Err(Error::Protocol("the peer sends on a stream without credit"));
                 }
                 stream.state.allowance -= cost(&frame);
+                stream.state.has_sent_handles |= !frame.handles.is_empty();
                 deliver(
                     stream,
                     Message::unwrap(if message == Message::Op { Kind::OneWay } else { Kind::Spawn }, frame),
@@ -108,10 +128,16 @@ impl Side for Receiver {
             }
             Message::Close => table.remove(number, cause_in(&frame)),
             Message::Lane if stream.state.lane.is_none() => {
-                // One that this process could not afford has arrived closed.
-                stream.state.lane = Some(take_end(&mut frame)?).filter(|lane| !lane.channel().is_closed());
-                let answer = Message::Lane.packet(number, stream.state.lane.is_some().into(), &[]);
-                table.notices.push_back(answer);
+                let lane = take_end(&mut frame)?;
+                let verdict = if lane.channel().is_closed() {
+                    Verdict::Unaffordable
+                } else if stream.forwarder.endpoint().peer().is_some_and(Endpoint::would_take_lane) {
+                    Verdict::Taken
+                } else {
+                    Verdict::Useless
+                };
+                stream.state.lane = (verdict == Verdict::Taken).then_some(lane);
+                table.notices.push_back(Message::Lane.packet(number, verdict as u8, &[]));
             }
             Message::Moved => {
                 let lane = stream.state.lane.take().ok_or(UNKNOWN)?;
@@ -128,8 +154,9 @@ impl Side for Receiver {
         let mut back = Back { number, is_taken: &mut stream.state.is_taken, carrier };
         let pumped = stream.forwarder.pump(&mut back, &stream.waker)?;
         if let Some(owed) = stream.state.due()
-            && stream.forwarder.has_room(&stream.waker)
+            && has_room(stream)
         {
+            stream.state.has_sent_handles = false;
             stream.state.allowance += i64::from(owed);
             carrier.send(Message::Grant.packet(number, 0, &owed.to_ne_bytes()))?;
         }

@@ -48,7 +48,7 @@ enum Message {
     Close,
     /// Back: more credit, in the payload.
     Grant,
-    /// Forth: the offer of a lane, which is the handle. Back: it has been taken, if the detail is 1.
+    /// Forth: the offer of a lane, which is the handle. Back: a [`Verdict`] on it, as the detail.
     Lane,
     /// Forth, in place of a `Close`: the stream goes on in its lane.
     Moved,
@@ -56,11 +56,23 @@ enum Message {
     Last,
 }
 
+/// What the receiving side says to a lane.
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Verdict {
+    /// It has no place for more channels, and may have waited a second for one.
+    Unaffordable = 0,
+    Taken = 1,
+    /// The stream has been passed on. A lane would need a second place wherever it goes next.
+    Useless = 2,
+}
+
 impl Message {
-    fn of(header: Header) -> Result<Self, Error> {
+    fn of(frame: &Frame<'_>) -> Result<Self, Error> {
+        let Frame { header, handles, .. } = frame;
         let all = [Self::Op, Self::Spawn, Self::Hello, Self::Close, Self::Grant, Self::Lane, Self::Moved, Self::Last];
         let found = all.into_iter().find(|message| *message as u8 == header.ops_num);
-        found.filter(|_| header.kind == Kind::OneWay).ok_or(UNKNOWN)
+        let may_have_handles = matches!(found, Some(Self::Op | Self::Spawn | Self::Lane));
+        found.filter(|_| header.kind == Kind::OneWay && (may_have_handles || handles.is_empty())).ok_or(UNKNOWN)
     }
 
     /// A frame of the stream `number`, as it travels.
@@ -100,9 +112,10 @@ fn take_end(frame: &mut Frame<'_>) -> Result<LooseEnd, Error> {
     if let Some(Some(Handle::End(end))) = frame.handles.pop() { Ok(end) } else { Err(UNKNOWN) }
 }
 
-/// The credit that a frame takes, as it lies in the carrier. A channel end counts for its memory.
+/// The credit that a frame takes, as it lies in the carrier. An end or a descriptor takes a whole window,
+/// since it counts against the receiver's limits from when it arrives, and not from when it is read.
 fn cost(frame: &Frame<'_>) -> i64 {
-    const END: usize = 8 << 10;
-    let ends = frame.handles.iter().filter(|handle| matches!(handle, Some(Handle::End(_)))).count();
-    (slot_len(frame.bytes.len(), frame.handles.len()) + buffer_bytes(frame.handles) + ends * END) as i64
+    let is_scarce = |handle: &&Option<Handle>| !matches!(handle, Some(Handle::Buf(_)));
+    let scarce = frame.handles.iter().filter(is_scarce).count();
+    (slot_len(frame.bytes.len(), frame.handles.len()) + buffer_bytes(frame.handles) + scarce * WINDOW as usize) as i64
 }

@@ -5,7 +5,7 @@ use std::time::{Duration, Instant};
 use udi_core::frame::Kind;
 
 use super::table::{Carried, Carrier, Entrance, Side, Table};
-use super::{Message, UNKNOWN, cause_in, cost};
+use super::{Message, UNKNOWN, Verdict, cause_in, cost};
 use crate::endpoint::{Destination, Endpoint, Frame, Handle, LooseEnd, Monitor, Packet};
 use crate::error::Error;
 use crate::forward::{Appetite, Forwarder, Outlet, Pumped};
@@ -29,8 +29,10 @@ pub(in crate::process) struct Outbound {
 
 struct Sender {
     lanes: Vec<Monitor>,
-    /// Whether the other side has turned one down. It may have waited a second for a place.
+    /// Whether the other side could not afford one.
     was_declined: bool,
+    /// The number after which the other side takes no stream.
+    last: u32,
 }
 
 #[derive(Default)]
@@ -50,6 +52,7 @@ enum Lane {
     Offered(LooseEnd),
     /// It has been left for the stream's sender.
     Left,
+    Declined,
 }
 
 impl Default for Lane {
@@ -61,7 +64,7 @@ impl Default for Lane {
 impl Outbound {
     /// `destination` is what the other process takes.
     pub(in crate::process) fn start(carrier: LooseEnd, destination: Destination) -> Self {
-        let entrance = Entrance::start(carrier, Sender { lanes: Vec::new(), was_declined: false });
+        let entrance = Entrance::start(carrier, Sender { lanes: Vec::new(), was_declined: false, last: u32::MAX });
         Self { entrance, destination, latest: 0 }
     }
 
@@ -110,12 +113,12 @@ impl Side for Sender {
 
     fn receive(table: &mut Table<Self>, frame: Frame<'_>) -> Result<(), Error> {
         let number = frame.header.tag;
-        match Message::of(frame.header)? {
+        match Message::of(&frame)? {
             Message::Close => table.remove(number, cause_in(&frame)),
-            Message::Last => {
-                table.admit_arrivals();
-                for unread in Vec::from_iter(table.streams.keys().copied().filter(|other| *other > number)) {
-                    table.remove(unread, Error::Closed);
+            Message::Last if table.side.last == u32::MAX => {
+                table.side.last = number;
+                for (_, unread) in table.streams.iter().filter(|(other, _)| **other > number) {
+                    unread.waker.wake_by_ref();
                 }
             }
             Message::Grant => {
@@ -135,10 +138,12 @@ impl Side for Sender {
                 }
             }
             Message::Lane => {
-                let is_taken = frame.header.vec_idx == 1;
-                table.side.was_declined |= !is_taken;
+                let is_taken = frame.header.vec_idx == Verdict::Taken as u8;
+                table.side.was_declined |= frame.header.vec_idx == Verdict::Unaffordable as u8;
                 let Some(stream) = table.find(number) else { return Ok(()) };
-                let Lane::Offered(lane) = std::mem::take(&mut stream.state.lane) else { return Err(UNKNOWN) };
+                let Lane::Offered(lane) = std::mem::replace(&mut stream.state.lane, Lane::Declined) else {
+                    return Err(UNKNOWN);
+                };
                 if let Some(sender) = stream.forwarder.endpoint().peer().filter(|_| is_taken) {
                     stream.forwarder.endpoint().share_token_with(lane.endpoint());
                     sender.leave_lane(lane);
@@ -151,6 +156,9 @@ impl Side for Sender {
     }
 
     fn turn(&mut self, number: u32, stream: &mut Carried<Stream>, carrier: &mut Carrier<'_>) -> Result<Pumped, Error> {
+        if number > self.last {
+            return Err(Error::Closed);
+        }
         let Stream { credit: Some(credit), lane, .. } = &mut stream.state else { return Ok(Pumped::Armed) };
         let endpoint = stream.forwarder.endpoint();
         if *credit <= 0 && !endpoint.is_closed_here() {

@@ -5,7 +5,7 @@ use std::future::poll_fn;
 use std::sync::Arc;
 use std::task::{Poll, Waker};
 
-use crate::endpoint::{Endpoint, Frame, LooseEnd, Packet};
+use crate::endpoint::{Endpoint, Frame, LooseEnd, Packet, Token};
 use crate::error::Error;
 use crate::forward::{Appetite, Forwarder, Outlet, Pumped};
 use crate::runtime::ready::{PartWaker, ReadyQueue};
@@ -25,6 +25,15 @@ pub(super) struct Carried<S> {
     pub(super) state: S,
     part: Arc<PartWaker<u32>>,
     _on_fork: Option<OnFork>,
+}
+
+impl<S> Carried<S> {
+    fn close(self, cause: Error) {
+        let endpoint = self.forwarder.endpoint();
+        endpoint.close_with(cause);
+        // An idle sender would keep the descriptors of a lane that it has not come to take.
+        drop(endpoint.peer().and_then(Endpoint::take_lane));
+    }
 }
 
 /// What differs between the two sides.
@@ -72,6 +81,8 @@ pub(super) struct Table<S: Side> {
     is_shut: bool,
     ready: Arc<ReadyQueue<u32>>,
     due: VecDeque<u32>,
+    /// Those of streams whose last frames wait for room in the carrier. Until then the process must not exit.
+    tokens: Vec<Token>,
 }
 
 /// The carrier, for a stream that has its turn.
@@ -109,6 +120,7 @@ impl<S: Send + 'static> Entrance<S> {
             is_shut: false,
             ready: this.ready.clone(),
             due: VecDeque::new(),
+            tokens: Vec::new(),
         };
         let mut carrier = Forwarder::new(carrier, false);
         run_inline(poll_fn(move |cx| {
@@ -179,7 +191,10 @@ impl<S: Side> Table<S> {
             let Some(number) = self.due.pop_front_if(|_| carrier.has_room()) else { break };
             self.give_turn(number, &mut carrier)?;
         }
-        if self.is_shut && self.streams.is_empty() {
+        if !self.tokens.is_empty() && carrier.has_room() {
+            self.tokens.clear();
+        }
+        if self.is_shut && self.streams.is_empty() && self.tokens.is_empty() {
             return Err(Error::Closed);
         }
         if pumped == Pumped::Unfinished || !self.due.is_empty() && carrier.has_room() {
@@ -223,7 +238,7 @@ impl<S: Side> Table<S> {
     pub(super) fn remove(&mut self, number: u32, cause: Error) {
         self.admit_arrivals();
         if let Some(stream) = self.streams.remove(&number) {
-            stream.forwarder.endpoint().close_with(cause);
+            stream.close(cause);
         }
         if self.streams.capacity() > 64 + 8 * self.streams.len() {
             self.streams.shrink_to_fit();
@@ -240,6 +255,7 @@ impl<S: Side> Table<S> {
             Ok(Pumped::Unfinished) => {}
             Err(cause) => {
                 carrier.send(S::last_frame(number, stream, &cause))?;
+                self.tokens.extend(stream.forwarder.endpoint().token());
                 self.remove(number, cause);
             }
         }
@@ -252,7 +268,7 @@ impl<S: Side> Table<S> {
         self.arrivals.lock().cause = Some(cause.clone());
         self.admit_arrivals();
         for (_, stream) in self.streams.drain() {
-            stream.forwarder.endpoint().close_with(cause.clone());
+            stream.close(cause.clone());
         }
         self.ready.wake_owner();
     }

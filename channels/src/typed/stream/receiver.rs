@@ -160,12 +160,18 @@ impl<T: Wire, E: StreamException> Streaming<T, E> {
 
     /// Waits until the sender has finished, failed or gone. Items may still be unread, and only
     /// reading them tells which it was. It is cancel safe.
+    ///
+    /// From another process or machine the news comes behind the items, so it waits while the sender had to.
     pub async fn closed(&self) {
         let mut channel = self.source.end.channel().clone();
-        while let Error::Closed = channel.closed().await
-            && let Some(lane) = channel.endpoint().peek_lane()
-        {
-            channel = lane;
+        while let Error::Closed = channel.closed().await {
+            let has_last_frames = channel.endpoint().has_last_frames();
+            match channel.endpoint().peek_lane() {
+                Some(lane) => channel = lane,
+                None if has_last_frames => return,
+                // The wait above yields now and then.
+                None => {}
+            }
         }
     }
 

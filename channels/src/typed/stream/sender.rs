@@ -3,11 +3,11 @@
 use std::fmt;
 use std::future::poll_fn;
 use std::marker::PhantomData;
-use std::pin::pin;
+use std::pin::{Pin, pin};
 use std::task::Poll;
 
 use futures_core::Stream;
-use udi_core::wire::Wire;
+use udi_core::wire::{SelfContained, Wire};
 
 use super::ops::{Fail, Finish, Item, NoException, StreamException, Tables};
 use crate::endpoint::LooseEnd;
@@ -58,29 +58,46 @@ impl<T: Wire + 'static, E: StreamException> StreamSender<T, E> {
     /// As for [`send`](Self::send).
     pub async fn send_all(mut self, items: impl Stream<Item = T>) -> Result<(), Error>
     where
-        T: udi_core::wire::SelfContained,
+        T: SelfContained,
     {
         let mut items = pin!(items);
-        loop {
-            let next = {
-                let mut closed = pin!(self.closed());
-                poll_fn(|cx| match items.as_mut().poll_next(cx) {
-                    Poll::Ready(next) => Poll::Ready(Ok(next)),
-                    Poll::Pending => closed.as_mut().poll(cx).map(Err),
-                })
-                .await?
-            };
-            let Some(item) = next else { return self.finish() };
+        while let Some(item) = self.next_of(items.as_mut()).await? {
             self.send(item).await?;
         }
+        self.finish()
     }
 
-    /// Ends the stream as complete, behind the items sent so far. It never waits.
+    /// Gives an error if the receiver goes first.
+    async fn next_of<S: Stream>(&self, mut items: Pin<&mut S>) -> Result<Option<S::Item>, Error> {
+        let mut closed = pin!(self.closed());
+        poll_fn(|cx| match items.as_mut().poll_next(cx) {
+            Poll::Ready(next) => Poll::Ready(Ok(next)),
+            Poll::Pending => closed.as_mut().poll(cx).map(Err),
+        })
+        .await
+    }
+
+    /// Ends the stream as complete, behind the items sent so far. It never waits, so they may not have left
+    /// this process yet. One that is about to exit needs [`finish_and_wait`](Self::finish_and_wait).
     ///
     /// # Errors
     /// The receiver has gone.
     pub fn finish(self) -> Result<(), Error> {
         self.end_with::<Finish>(())
+    }
+
+    /// As [`finish`](Self::finish), and then waits until the receiver has read to the end or been dropped.
+    ///
+    /// If it is cancelled after its first poll, the stream is complete all the same.
+    ///
+    /// # Errors
+    /// The receiver had gone before, or has been cut off since.
+    pub async fn finish_and_wait(self) -> Result<(), Error> {
+        send_last::<Finish>(self.end.endpoint(), ())?;
+        match self.closed().await {
+            Error::Closed => Ok(()),
+            cause => Err(cause),
+        }
     }
 
     fn end_with<O: Op<Args: 'static>>(self, args: View<'_, O>) -> Result<(), Error> {
@@ -107,6 +124,25 @@ impl<T: Wire + 'static, E: Wire + 'static> StreamSender<T, E> {
     /// The receiver has gone, or `error` cannot be sent. The stream fails all the same.
     pub fn fail(self, error: E::View<'_>) -> Result<(), Error> {
         self.end_with::<Fail<E>>(error)
+    }
+
+    /// As [`send_all`](Self::send_all), but [fails](Self::fail) the stream with the first error among `items`.
+    ///
+    /// # Errors
+    /// As for [`send`](Self::send).
+    pub async fn try_send_all(mut self, items: impl Stream<Item = Result<T, E>>) -> Result<(), Error>
+    where
+        T: SelfContained,
+        E: SelfContained,
+    {
+        let mut items = pin!(items);
+        while let Some(item) = self.next_of(items.as_mut()).await? {
+            match item {
+                Ok(item) => self.send(item).await?,
+                Err(error) => return self.fail(error),
+            }
+        }
+        self.finish()
     }
 }
 

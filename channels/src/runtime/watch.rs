@@ -4,12 +4,12 @@ use std::future::poll_fn;
 use std::sync::Arc;
 use std::task::{Poll, ready};
 
-use crate::runtime::budget::Charge;
-use crate::runtime::waiters::{Ticket, Waiters};
+use super::budget::Charge;
+use super::waiters::{Ticket, Waiters};
 use crate::sys::{Lock, Wakers};
 
 #[derive(Clone)]
-pub(super) struct Watch<T>(Arc<Lock<State<T>>>);
+pub(crate) struct Watch<T>(Arc<Lock<State<T>>>);
 
 struct State<T> {
     value: T,
@@ -20,15 +20,16 @@ struct State<T> {
 struct Place<'a, T>(&'a Watch<T>, Ticket);
 
 impl<T: Copy> Watch<T> {
-    pub(super) fn new(value: T) -> Self {
+    pub(crate) fn new(value: T) -> Self {
         Self(Arc::new(Lock::new(State { value, waiters: Waiters::default() })))
     }
 
-    pub(super) fn get(&self) -> T {
+    #[cfg(udi_linux)]
+    pub(crate) fn get(&self) -> T {
         self.0.lock().value
     }
 
-    pub(super) fn update(&self, change: impl FnOnce(T) -> T) {
+    pub(crate) fn update(&self, change: impl FnOnce(T) -> T) {
         let mut wakers = Wakers::default();
         let mut state = self.0.lock();
         state.value = change(state.value);
@@ -36,7 +37,7 @@ impl<T: Copy> Watch<T> {
     }
 
     /// Waits until `pick` makes something of the value.
-    pub(super) async fn until<R>(&self, pick: impl Fn(T) -> Option<R>) -> R {
+    pub(crate) async fn until<R>(&self, pick: impl Fn(T) -> Option<R>) -> R {
         let mut place = Place(self, Ticket::default());
         let mut charge = Charge::Due;
         poll_fn(|cx| {
