@@ -36,20 +36,19 @@ fn items_come_before_the_end() {
 
 #[test]
 fn a_blocked_sender_against_an_item_that_is_read_in_place() {
-    const ITEM: &[u8] = &[0; 8000];
     model(2, || {
-        let (mut sender, mut stream) = Streaming::<&[u8]>::channel();
-        // The ring must first reach its full size, since the way into a new segment is the slow path.
-        for _ in 0..9 {
-            while sender.send(ITEM).try_send().is_ok() {}
+        let (mut sender, mut stream) = Streaming::<u8>::channel();
+        // The ring must first reach its full size, since an item at either end of a segment takes the slow path.
+        for _ in 0..4 {
+            while sender.send(0).try_send().is_ok() {}
             stream.read(|_| ()).wait().unwrap();
         }
-        while sender.send(ITEM).try_send().is_ok() {}
+        while sender.send(0).try_send().is_ok() {}
         let thread = spawn(move || {
             stream.read(|_| ()).wait().unwrap();
             stream
         });
-        sender.send(ITEM).wait().unwrap();
+        sender.send(0).wait().unwrap();
         drop(thread.join().unwrap());
     });
 }
