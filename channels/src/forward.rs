@@ -151,7 +151,13 @@ impl Forwarder {
     }
 
     /// Gives `outlet` what the peer has sent. Gives the cause once the channel has ended.
-    pub(crate) fn pump(&mut self, outlet: &mut impl Outlet, waker: &Waker) -> Result<Pumped, Error> {
+    #[cfg(udi_linux)]
+    pub(crate) fn pump(&mut self, outlet: &mut dyn Outlet, waker: &Waker) -> Result<Pumped, Error> {
+        self.pump_into(outlet, waker)
+    }
+
+    /// The same with a copy of the loop for this outlet, which is some 10 KB.
+    pub(crate) fn pump_into(&mut self, outlet: &mut (impl Outlet + ?Sized), waker: &Waker) -> Result<Pumped, Error> {
         let endpoint = self.end.endpoint();
         while let Some(mut packet) = self
             .backlog
@@ -201,7 +207,12 @@ fn fails_alone(error: &Error) -> bool {
 }
 
 /// Gives `outlet` a frame. A request or an answer that it cannot take fails alone.
-fn offer(outlet: &mut impl Outlet, passage: &mut Passage, from: &Endpoint, frame: Frame<'_>) -> Result<(), Error> {
+fn offer(
+    outlet: &mut (impl Outlet + ?Sized),
+    passage: &mut Passage,
+    from: &Endpoint,
+    frame: Frame<'_>,
+) -> Result<(), Error> {
     let Header { kind, tag, .. } = frame.header;
     // A request finds the passage full only once its caller has closed, and the close must not wait for a place.
     if passage.swallows(frame.header) || kind == Kind::Request && passage.is_full() {

@@ -492,47 +492,38 @@ impl<'a> Reading<'a> {
             }
             Err(error) => Detour::Failure(error),
         };
-        match detour {
+        match self.take_detour(detour, &wanted) {
+            Step::Taken(packet) => Step::Taken(take(Arrival::stored(packet))),
+            Step::Other => Step::Other,
+            Step::Empty => Step::Empty,
+        }
+    }
+
+    /// Gives a frame that does not come from the ring's head, if there is one and it is `wanted`.
+    #[cold]
+    fn take_detour(&mut self, detour: Detour, wanted: &dyn Fn(&Header) -> bool) -> Step<Packet> {
+        let endpoint = self.endpoint();
+        let mut packet = match detour {
             Detour::Failure(error) => {
                 endpoint.close_with(error);
-                Step::Other
+                return Step::Other;
             }
-            Detour::Stall(pause) => self.stall(pause, wanted, take),
-            Detour::LostAnswer(tag) => {
-                self.step_with(Packet::control(Kind::Refusal, Refusal::Short as u8, tag, &[]), wanted, take)
+            Detour::Stall(pause) => {
+                // Aborts that are behind the frame which has to wait come first.
+                let Reader { consumer, searched, .. } = &mut *self.reader;
+                let abort =
+                    |frame: &[u8]| Header::read(frame, Abi::HOST).ok().filter(|header| header.kind == Kind::Abort);
+                let Some(abort) = consumer.look_ahead(searched, abort) else {
+                    endpoint.stall(pause);
+                    return Step::Empty;
+                };
+                Packet::control(Kind::Abort, 0, abort.tag, &[])
             }
-        }
-    }
-
-    /// The next frame has to wait for `pause`. Aborts that are behind it come first.
-    #[cold]
-    fn stall<R>(
-        &mut self,
-        pause: Duration,
-        wanted: impl FnOnce(&Header) -> bool,
-        take: impl FnOnce(Arrival<'_, 'a>) -> R,
-    ) -> Step<R> {
-        let Reader { consumer, searched, .. } = &mut *self.reader;
-        let abort = |frame: &[u8]| Header::read(frame, Abi::HOST).ok().filter(|header| header.kind == Kind::Abort);
-        if let Some(abort) = consumer.look_ahead(searched, abort) {
-            return self.step_with(Packet::control(Kind::Abort, 0, abort.tag, &[]), wanted, take);
-        }
-        self.endpoint().stall(pause);
-        Step::Empty
-    }
-
-    /// As [`step`](Self::step), with a frame that does not come from the ring's head.
-    #[cold]
-    fn step_with<R>(
-        &mut self,
-        mut packet: Packet,
-        wanted: impl FnOnce(&Header) -> bool,
-        take: impl FnOnce(Arrival<'_, 'a>) -> R,
-    ) -> Step<R> {
+            Detour::LostAnswer(tag) => Packet::control(Kind::Refusal, Refusal::Short as u8, tag, &[]),
+        };
         if wanted(&packet.header()) {
-            return Step::Taken(take(Arrival::stored(packet)));
+            return Step::Taken(packet);
         }
-        let endpoint = self.endpoint();
         if let Err(error) = endpoint.absorb(packet.frame(), &mut self.reader.inbox, &mut self.after) {
             endpoint.close_with(error);
         }

@@ -318,7 +318,7 @@ impl LinkChannel {
         }
         let stop_at = (!self.is_unfinished).then(|| encoder.len() + FIRST_TURN);
         let mut wire = Wire { id: self.id, outgoing: &mut self.outgoing, encoder, terms, places, stop_at };
-        match wire.resume(self.forwarder.endpoint()).and_then(|()| self.forwarder.pump(&mut wire, &self.waker)) {
+        match wire.resume(self.forwarder.endpoint()).and_then(|()| self.forwarder.pump_into(&mut wire, &self.waker)) {
             Ok(pumped) => {
                 self.grant(encoder, terms.abi);
                 match pumped {
