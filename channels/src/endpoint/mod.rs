@@ -58,7 +58,12 @@
 //! A frame whose handles cannot cross to another process yet stops its direction, until a timer
 //! tries it again. It is a queue's first frame, or a ring that reads as empty.
 //!
-//! # The end of a channel (`close`)
+//! # Streams, deadlines and drains (`stream`, `context`, `drain`)
+//! A stream is a channel with one user at each end, which allows a shorter way to its items. A deadline
+//! or a span is a handle in its call's frame. A region that drains asks each end what it still owes.
+//! None of them adds a state to the diagrams here.
+//!
+//! # The end of a channel (`close`, `closed`)
 //! The two directions end separately, and neither ever goes back.
 //!
 //! ```text

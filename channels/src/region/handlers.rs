@@ -21,7 +21,8 @@ use crate::typed::{Delivery, DirectEntry, OpsVector, Received, backend_stub, mis
 /// two apart and is inferred.
 #[diagnostic::on_unimplemented(
     message = "`{D}` has no handlers for an end of type `{Self}`",
-    note = "implement this vector's `…Handler` or `Async…Handler` trait, and check that this is the right end of the channel"
+    note = "implement this vector's `…Handler` or `Async…Handler` trait, and check that this is the right end of the channel",
+    note = "handlers that take a context need `serve_with`, and a value of that type"
 )]
 pub trait Serves<D: 'static, C: 'static, M>: OpsVector {
     /// Indexed by `vec_idx`.
