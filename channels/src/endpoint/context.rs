@@ -92,9 +92,11 @@ impl CallContext {
         if let Some(trace) = is_tracing().then(Trace::current).flatten() {
             return Some(Self { deadline, trace: Some(Box::new(trace)) });
         }
-        let mut context = Self::default();
-        context.deadline = Some(deadline?);
-        Some(context)
+        Some(Self {
+            deadline: Some(deadline?),
+            #[cfg(feature = "tracing")]
+            trace: None,
+        })
     }
 
     pub(crate) fn of(handles: &Handles) -> Option<&Self> {

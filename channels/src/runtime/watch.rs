@@ -24,7 +24,6 @@ impl<T: Copy> Watch<T> {
         Self(Arc::new(Lock::new(State { value, waiters: Waiters::default() })))
     }
 
-    #[cfg(udi_linux)]
     pub(crate) fn get(&self) -> T {
         self.0.lock().value
     }

@@ -169,6 +169,7 @@ impl<'a> Exchange<'a> {
         } else {
             State::start(endpoint, None, false, &mut call)
         };
+        #[cfg_attr(not(feature = "tracing"), expect(clippy::drop_non_drop, reason = "only a span needs it"))]
         drop(call);
         let mut exchange = Self::new(endpoint, facts, state, marshalled);
         exchange.timer = deadline.map(|deadline| Box::new(sleep_until(deadline)));

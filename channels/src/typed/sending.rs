@@ -135,6 +135,7 @@ impl<'a, O: Op<Args: 'static>, F: Fill> Sending<'a, O, F> {
             call.add_context(self.endpoint, None);
         }
         let output = shared(self.endpoint, &mut call, &mut queued);
+        #[cfg_attr(not(feature = "tracing"), expect(clippy::drop_non_drop, reason = "only a span needs it"))]
         drop(call);
         self.args = args;
         self.marshalled = ManuallyDrop::new(marshalled);

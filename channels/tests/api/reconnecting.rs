@@ -223,7 +223,7 @@ fn pauses_grow() {
 
 #[test]
 fn dropping_its_future_ends_it() {
-    let (client, task) = Reconnect::new(|| std::future::pending::<Result<End<Clerk>, Error>>()).build();
+    let (client, task) = Reconnect::new(std::future::pending::<Result<End<Clerk>, Error>>).build();
     let mut call = client.work("", 0);
     drop(task);
     assert!(call.wait().is_err() && block_on(client.connected()).is_err());

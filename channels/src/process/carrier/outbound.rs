@@ -198,7 +198,7 @@ impl Outlet for Items<'_, '_> {
         if may_send || from.is_closed_here() { Appetite::Everything } else { Appetite::Nothing }
     }
 
-    fn take(&mut self, from: &Endpoint, mut frame: Frame<'_>) -> Result<(), Error> {
+    fn take(&mut self, _from: &Endpoint, mut frame: Frame<'_>) -> Result<(), Error> {
         let message = match frame.header.kind {
             Kind::OneWay if frame.header.ops_num == Message::Op as u8 => Message::Op,
             Kind::Spawn => Message::Spawn,
@@ -208,8 +208,14 @@ impl Outlet for Items<'_, '_> {
         // Both sides must count the same cost, so the envelope is not left to the carrier.
         let slot = self.carrier.endpoint().config.capacity / 2;
         if message == Message::Op && slot_len(frame.bytes.len(), frame.handles.len()) > slot && !frame.is_envelope() {
-            return self.take(from, Packet::envelope(frame.header, frame.bytes.len(), &mut frame)?.frame());
+            return self.send(message, Packet::envelope(frame.header, frame.bytes.len(), &mut frame)?.frame());
         }
+        self.send(message, frame)
+    }
+}
+
+impl Items<'_, '_> {
+    fn send(&mut self, message: Message, frame: Frame<'_>) -> Result<(), Error> {
         if message != Message::Hello {
             *self.credit -= cost(&frame);
         }
