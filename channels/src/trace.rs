@@ -9,13 +9,16 @@
 
 use std::cell::Cell;
 use std::fmt;
+use std::future::poll_fn;
 use std::hash::{BuildHasher, RandomState};
+use std::pin::Pin;
 use std::sync::OnceLock;
 
 use tracing::level_filters::LevelFilter;
 use tracing::{Span, dispatcher, info_span};
 
 use crate::error::Error;
+use crate::sys::OnDrop;
 
 /// What names a span to another process, as in W3C Trace Context.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -40,16 +43,43 @@ static PROPAGATOR: OnceLock<Propagator> = OnceLock::new();
 const LONGEST_CHAIN: u32 = 64;
 
 /// What a handler's calls take over from the call that it runs for.
-#[derive(Clone, Copy, Debug)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
 struct Ancestry {
     /// The last span on the call's way that is in another process.
     remote: Option<TraceParent>,
     /// How many handlers in this process have led to it.
     handlers: u32,
+    /// A task may outlast its handler by far, so its calls are in the trace only if they are in a span.
+    is_in_task: bool,
 }
 
 std::thread_local! {
-    static INHERITED: Cell<Ancestry> = const { Cell::new(Ancestry { remote: None, handlers: 0 }) };
+    static INHERITED: Cell<Ancestry> = const { Cell::new(Ancestry::NONE) };
+}
+
+impl Ancestry {
+    const NONE: Self = Self { remote: None, handlers: 0, is_in_task: false };
+
+    /// Passes it to the calls that are made until the result is dropped.
+    fn enter(self) -> impl Sized {
+        let outer = INHERITED.replace(self);
+        OnDrop(move || INHERITED.set(outer))
+    }
+}
+
+type Task = Pin<Box<dyn Future<Output = ()> + Send>>;
+
+/// Has a task that a handler spawns go on where that handler stands in its trace.
+pub(crate) fn bequeath(mut task: Task) -> Task {
+    let ancestry = INHERITED.get();
+    if ancestry == Ancestry::NONE {
+        return task;
+    }
+    let ancestry = Ancestry { is_in_task: true, ..ancestry };
+    Box::pin(poll_fn(move |cx| {
+        let _entered = ancestry.enter();
+        task.as_mut().poll(cx)
+    }))
 }
 
 /// Joins this process to a tracer that has ids of its own. `export` names a caller's span. `import` is
@@ -94,11 +124,11 @@ pub(crate) fn is_on() -> bool {
 impl Trace {
     pub(crate) fn current() -> Option<Self> {
         let trace = Self { span: Span::current(), ancestry: INHERITED.get() };
-        (!trace.span.is_disabled() || trace.ancestry.remote.is_some()).then_some(trace)
+        (!trace.span.is_disabled() || trace.ancestry.remote.is_some() && !trace.ancestry.is_in_task).then_some(trace)
     }
 
     pub(crate) fn from_remote(parent: TraceParent) -> Self {
-        Self { span: Span::none(), ancestry: Ancestry { remote: Some(parent), handlers: 0 } }
+        Self { span: Span::none(), ancestry: Ancestry { remote: Some(parent), ..Ancestry::NONE } }
     }
 
     /// What to tell another process.
@@ -138,13 +168,12 @@ impl Trace {
             span if span.is_disabled() => self.span,
             span => span,
         };
-        Self { span, ancestry: Ancestry { handlers, ..self.ancestry } }
+        Self { span, ancestry: Ancestry { handlers, is_in_task: false, ..self.ancestry } }
     }
 
     /// Runs `code` as part of this trace.
     pub(crate) fn enter(&self, code: &mut dyn FnMut()) {
-        let outer = INHERITED.replace(self.ancestry);
-        let _restore = crate::sys::OnDrop(|| INHERITED.set(outer));
+        let _entered = self.ancestry.enter();
         self.span.in_scope(code);
     }
 }

@@ -8,7 +8,7 @@ use std::sync::{Mutex, Once, mpsc};
 use std::time::Duration;
 
 use futures::future::{Either, select, try_join};
-use tracing::{Span, info_span};
+use tracing::{Instrument, Span, info_span};
 use tracing_subscriber::filter::filter_fn;
 use tracing_subscriber::layer::SubscriberExt;
 use tracing_subscriber::registry::{LookupSpan, Registry};
@@ -72,13 +72,11 @@ impl AsyncProbeHandler for Driver {
     }
 
     async fn bounce(this: Local<Self>, left: u32) {
-        this.with(|driver| match left.checked_sub(1) {
-            Some(left) => {
-                driver.depths.as_ref().unwrap().send(scope().len()).unwrap();
-                driver.next.as_ref().unwrap().bounce(left).post().unwrap();
-            }
-            None => driver.depths = None,
-        });
+        let Some(left) = left.checked_sub(1) else { return this.with(|driver| driver.depths = None) };
+        this.with(|driver| driver.depths.as_ref().unwrap().send(scope().len()).unwrap());
+        let next = this.with(|driver| driver.next.clone().unwrap());
+        let pass_on = async move { next.bounce(left).await.unwrap() };
+        if left % 2 == 0 { pass_on.await } else { this.spawn(pass_on.in_current_span()) }
     }
 }
 

@@ -22,13 +22,6 @@ const AWAITED: u32 = 1 << 31;
 /// Keeps a region that drains from ending.
 pub(crate) type Token = Arc<dyn Any + Send + Sync>;
 
-/// Which way a stream's items go, as a region sees it.
-#[derive(Clone, Copy)]
-pub(crate) enum Flow {
-    In = 0,
-    Out = 1,
-}
-
 /// A handle on an end, for whoever owes one of its answers. Drop it after answering.
 #[derive(Debug)]
 pub(crate) struct Owed(Channel);
@@ -105,13 +98,13 @@ impl Endpoint {
     }
 
     /// Makes the streams among `handles` part of what this end's region has in flight.
-    pub(crate) fn track_streams(&self, handles: &Handles, flow: Flow) {
+    pub(crate) fn track_streams(&self, handles: &Handles) {
         let Some(host) = self.host.get() else { return };
         for handle in handles {
             if let Some(Handle::End(end)) = handle
                 && end.endpoint().is_stream()
             {
-                end.endpoint().keep_token(Some(host.stream_token(flow)));
+                end.endpoint().keep_token(Some(host.stream_token()));
             }
         }
     }

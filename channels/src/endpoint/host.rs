@@ -11,7 +11,7 @@ use std::task::Waker;
 use udi_core::frame::Size;
 use udi_core::template::Stub;
 
-use super::{Endpoint, Flow, Stats, Status, Token};
+use super::{Endpoint, Stats, Status, Token};
 use crate::protocol::Receiver;
 use crate::ring::slot_len;
 use crate::runtime::blocking_depth;
@@ -45,7 +45,7 @@ pub(crate) trait Host: Any + Send + Sync {
     /// A caller that is not about to block gives the op of the call that it has just sent.
     fn help(&self, own_call: Option<u8>) -> bool;
     /// For a stream that has crossed the end.
-    fn stream_token(&self, flow: Flow) -> Token;
+    fn stream_token(&self) -> Token;
 }
 
 /// How a region serves its ends.

@@ -117,7 +117,7 @@ pub use channel::{Channel, ChannelId, LooseEnd, Monitor, RequestId, Stats};
 pub(crate) use context::CONTEXT_LEN;
 pub use context::{CallContext, deadline};
 pub(crate) use context::{expire, is_expiring, is_tracing};
-pub(crate) use drain::{Flow, Owed, Token};
+pub(crate) use drain::{Owed, Token};
 pub(crate) use envelope::{contents, is_envelope};
 pub(crate) use host::{Direct, DirectCounters, DirectRow, Host, Inside, Manner, Nesting, ROAMING, note_roaming_here};
 pub use packet::Handle;

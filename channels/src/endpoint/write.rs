@@ -9,7 +9,7 @@ use udi_core::frame::{FrameError, Header, Kind, Size};
 use super::envelope::{Unread, is_envelope};
 use super::packet::{ClearOnDrop, measured};
 use super::shortage::{Caller, HeldBack, Stuck};
-use super::{Endpoint, Flow, Frame, Handle, Handles, Packet, Payload, Stats, Status};
+use super::{Endpoint, Frame, Handle, Handles, Packet, Payload, Stats, Status};
 use crate::error::Error;
 use crate::protocol::Room;
 use crate::ring::{Priority, Producer, Reservation, Shortage, slot_len};
@@ -219,7 +219,7 @@ impl Endpoint {
             [Some(self), self.peer()].into_iter().flatten().any(|own| own.id == end.endpoint().id)
         };
         let has_own = packet.handles().iter().any(is_own);
-        self.track_streams(packet.handles(), Flow::Out);
+        self.track_streams(packet.handles());
         payload.unpack(packet);
         if has_own { Err(Error::Invalid("an end cannot be sent through its own channel")) } else { Ok(()) }
     }

@@ -22,7 +22,7 @@ use crate::typed::{End, OpsVector, schema_of};
 type Secured = Pin<Box<dyn Future<Output = io::Result<(Stream, Vec<String>)>> + Send>>;
 /// Wraps an accepted connection, in TLS or in nothing.
 pub(super) type Wrap = Box<dyn Fn(TcpStream) -> Secured + Send + Sync>;
-type Outcome = (Peer, Result<(LooseEnd, Link), Error>);
+type Outcome = (Peer, Result<(LooseEnd, Link, bool), Error>);
 
 /// Takes clients over TCP. Each gives an end that receives the ops of `V`, and its link. Linux only.
 pub struct TcpListener<V> {
@@ -99,7 +99,7 @@ impl Options {
                 self.negotiate(stream, schema).await
             };
             let outcome = match timeout(self.handshake_timeout, handshake).await {
-                Ok(Ok((end, link))) => Ok((end, link.with_peer(peer.clone()))),
+                Ok(Ok((end, link))) => Ok((end, link.with_peer(peer.clone()), self.is_full)),
                 // It came and went, as a health check does.
                 Ok(Err(_)) if !has_spoken() => return None,
                 Ok(Err(error)) | Err(error) => Err(peer.name_in(error)),
@@ -123,10 +123,14 @@ impl<V: OpsVector> TcpListener<V> {
     /// One client was refused or failed, as for [`Options::link`], and [`last_peer`](Self::last_peer)
     /// says which. The listener goes on working.
     pub async fn accept(&mut self) -> Result<(End<V>, Link), Error> {
-        self.accept_next(&|| false).await
+        self.accept_next(&|| false).await.map(|(end, link, _)| (end, link))
     }
 
-    pub(crate) async fn accept_next(&mut self, is_full: &(dyn Fn() -> bool + Sync)) -> Result<(End<V>, Link), Error> {
+    /// Also says whether the client has been told that the server `is_full`.
+    pub(crate) async fn accept_next(
+        &mut self,
+        is_full: &(dyn Fn() -> bool + Sync),
+    ) -> Result<(End<V>, Link, bool), Error> {
         let Self { accepting, socket, options, wrap, last_peer, .. } = self;
         let accept = || {
             let (client, address) = socket.accept()?;
@@ -136,7 +140,7 @@ impl<V: OpsVector> TcpListener<V> {
         *last_peer = None;
         let (peer, outcome) = std::future::poll_fn(|cx| accepting.poll(cx, socket.as_fd(), accept)).await?;
         *last_peer = Some(peer);
-        outcome.map(|(end, link)| (End::new(end), link))
+        outcome.map(|(end, link, was_full)| (End::new(end), link, was_full))
     }
 
     /// The client that the last [`accept`](Self::accept) took or refused. There is none if the listener itself failed.

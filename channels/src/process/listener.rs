@@ -26,7 +26,7 @@ use crate::typed::{End, OpsVector, schema_of};
 /// Dropping it removes the socket's file, if it made one, and leaves the channels made so far open.
 pub struct Listener<V> {
     /// Dropped before the socket, whose number it holds.
-    accepting: Accepting<(LooseEnd, Credentials)>,
+    accepting: Accepting<(LooseEnd, Credentials, bool)>,
     file: Option<SocketFile>,
     socket: UnixListener,
     options: Options,
@@ -125,23 +125,27 @@ impl<V: OpsVector> Listener<V> {
     /// # Errors
     /// As for `accept`.
     pub async fn accept_from(&mut self) -> Result<(End<V>, Credentials), Error> {
-        self.accept_next(&|| false).await
+        self.accept_next(&|| false).await.map(|(end, credentials, _)| (end, credentials))
     }
 
+    /// Also says whether the client has been told that the server `is_full`.
     pub(crate) async fn accept_next(
         &mut self,
         is_full: &(dyn Fn() -> bool + Sync),
-    ) -> Result<(End<V>, Credentials), Error> {
+    ) -> Result<(End<V>, Credentials, bool), Error> {
         let Self { socket, options, accepting, .. } = self;
         let accept = || {
             let (client, _) = socket.accept()?;
             let mut options = options.clone();
             options.is_full = is_full();
-            Ok(Box::pin(async move { options.shake_hands(client.into(), schema_of::<V>()).await.transpose() })
-                as Handshake<_>)
+            Ok(Box::pin(async move {
+                let outcome = options.shake_hands(client.into(), schema_of::<V>()).await.transpose()?;
+                Some(outcome.map(|(end, credentials)| (end, credentials, options.is_full)))
+            }) as Handshake<_>)
         };
-        let (end, credentials) = std::future::poll_fn(|cx| accepting.poll(cx, socket.as_fd(), accept)).await?;
-        Ok((End::new(end), credentials))
+        let (end, credentials, was_full) =
+            std::future::poll_fn(|cx| accepting.poll(cx, socket.as_fd(), accept)).await?;
+        Ok((End::new(end), credentials, was_full))
     }
 }
 

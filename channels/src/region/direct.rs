@@ -13,7 +13,7 @@ use super::handlers::{Handled, is_async};
 use super::local::{Local, panicked};
 use super::schedule::Key;
 use super::tasks::{Origin, Task, Tasks};
-use crate::endpoint::{Direct, DirectRow, Flow, Host, Nesting, Packet, Token};
+use crate::endpoint::{Direct, DirectRow, Host, Nesting, Packet, Token};
 use crate::runtime::blocking_calls;
 use crate::runtime::ready::QueuedFlag;
 use crate::sys::{Hint, OnDrop, thread_id};
@@ -140,8 +140,8 @@ impl<D: Send + 'static> Host for EndHost<D> {
         self.region.0.core.is_held_elsewhere()
     }
 
-    fn stream_token(&self, flow: Flow) -> Token {
-        self.region.0.streams.token(flow, self.region.ready())
+    fn stream_token(&self) -> Token {
+        self.region.0.streams.token(self.region.ready())
     }
 
     fn help(&self, own_call: Option<u8>) -> bool {

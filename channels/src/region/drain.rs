@@ -3,23 +3,13 @@
 use std::sync::{Arc, Weak};
 
 use super::schedule::Key;
-use crate::endpoint::{Flow, Token};
+use crate::endpoint::Token;
 use crate::runtime::ready::ReadyQueue;
 use crate::sys::Lock;
 
-/// Why a region finishes what is in flight.
-#[derive(Clone, Copy, PartialEq, Eq)]
-pub(super) enum Drain {
-    /// It has been told to, and so have its tasks.
-    Announced,
-    /// Its only client has closed its channel, and may go on using streams for as long as it likes.
-    #[cfg(udi_linux)]
-    Quiet,
-}
-
-/// All of a region's streams that flow the same way share one token.
+/// All of a region's streams share one token.
 #[derive(Default)]
-pub(super) struct Streams(Lock<[Weak<WakeOnDrop>; 2]>);
+pub(super) struct Streams(Lock<Weak<WakeOnDrop>>);
 
 struct WakeOnDrop(Arc<ReadyQueue<Key>>);
 
@@ -30,15 +20,15 @@ impl Drop for WakeOnDrop {
 }
 
 impl Streams {
-    pub(super) fn token(&self, flow: Flow, ready: &Arc<ReadyQueue<Key>>) -> Token {
-        let shared = &mut self.0.lock()[flow as usize];
+    pub(super) fn token(&self, ready: &Arc<ReadyQueue<Key>>) -> Token {
+        let mut shared = self.0.lock();
         let token = shared.upgrade().unwrap_or_else(|| Arc::new(WakeOnDrop(ready.clone())));
         *shared = Arc::downgrade(&token);
         token
     }
 
     /// The region is woken when this comes to hold.
-    pub(super) fn have_ended(&self, flow: Flow) -> bool {
-        self.0.lock()[flow as usize].strong_count() == 0
+    pub(super) fn have_ended(&self) -> bool {
+        self.0.lock().strong_count() == 0
     }
 }

@@ -9,12 +9,12 @@ use std::time::Duration;
 
 use super::anchor::{Anchor, Anchored};
 use super::direct::EndHost;
-use super::drain::{Drain, Streams};
+use super::drain::Streams;
 use super::driver::{DriverCell, DriverGuard};
 use super::handlers::Serves;
 use super::homes::Homes;
 use super::schedule::{Core, Key, Settings};
-use super::tasks::Task;
+use super::tasks::{Boxed, Task};
 use crate::endpoint::{Direct, Inside, Nesting};
 use crate::error::Error;
 use crate::runtime;
@@ -28,7 +28,7 @@ use crate::typed::End;
 pub(super) enum Command<D> {
     Anchor(Box<dyn Anchored<D>>, Arc<EndHost<D>>),
     Spawn(Task),
-    Drain(Drain),
+    Drain,
     /// With [`Error::Closed`], in good order.
     Stop(Error),
 }
@@ -156,7 +156,10 @@ impl<D: Send + 'static> Local<D> {
     /// Starts a task in the region. It never runs at the same time as a handler or another task,
     /// and is dropped if the region is stopped or dies.
     pub fn spawn(&self, task: impl Future<Output = ()> + Send + 'static) {
-        self.command(Command::Spawn(Task { future: Box::pin(task), abortable: None, debit: None }));
+        let future: Boxed = Box::pin(task);
+        #[cfg(feature = "tracing")]
+        let future = crate::trace::bequeath(future);
+        self.command(Command::Spawn(Task { future, abortable: None, debit: None }));
     }
 
     /// Runs `code` on the driver after `delay`.
@@ -184,7 +187,7 @@ impl<D: Send + 'static> Local<D> {
     /// [`Error::Unavailable`], and one-way calls are handled until the channels close.
     pub fn drain(&self, limit: Duration) {
         self.0.is_draining.update(|_| true);
-        self.command(Command::Drain(Drain::Announced));
+        self.command(Command::Drain);
         if limit != Duration::MAX {
             let this = self.clone();
             let timer = runtime::sleep(limit);
@@ -195,8 +198,11 @@ impl<D: Send + 'static> Local<D> {
         }
     }
 
-    /// Waits until the region has been told to [`drain`](Self::drain). That is the time to end a stream or a
-    /// handler that would go on for ever. It is cancel safe.
+    /// Waits until the region has been told to [`drain`](Self::drain), or has ended. That is the time to end a
+    /// stream or a handler that would go on for ever. It is cancel safe.
+    ///
+    /// A task that awaits only this keeps its region running, as any task does. A handler that does so should
+    /// be of an `#[op(abortable)]`, so that it ends when its caller leaves.
     pub async fn draining(&self) {
         self.0.is_draining.until(|is_draining| is_draining.then_some(())).await;
     }
@@ -204,7 +210,7 @@ impl<D: Send + 'static> Local<D> {
     /// Has the region end once nothing is in flight, with no word to its tasks.
     #[cfg(udi_linux)]
     pub(crate) fn drain_quietly(&self) {
-        self.command(Command::Drain(Drain::Quiet));
+        self.command(Command::Drain);
     }
 
     /// Ends the region as a panic would, for a driver that tells its agent of a failure.
@@ -289,6 +295,7 @@ impl<D: Send + 'static> Local<D> {
         }));
         let driver = self.0.driver.enter().and_then(|mut driver| driver.take());
         self.0.ready.wake_owner();
+        self.0.is_draining.update(|_| true);
         if matches!(cause, Error::Closed) {
             return driver;
         }

@@ -18,13 +18,12 @@ use super::anchor::{self, Anchored, Batch, Progress};
 use super::caution::{Pace, Probation};
 use super::context::Event;
 use super::direct::{EndHost, Visit};
-use super::drain::Drain;
 use super::homes::Homes;
 use super::local::{Command, Local};
 use super::supervise::contain;
 use super::tasks::{Finished, Origin, Tasks};
 use crate::config::Wait;
-use crate::endpoint::{ChannelId, Direct, Flow, Inside, Manner, Nesting, Reading};
+use crate::endpoint::{ChannelId, Direct, Inside, Manner, Nesting, Reading};
 use crate::error::Error;
 use crate::runtime::spin::{Spin, Spinner, Verdict, Waiter};
 use crate::runtime::turn::TurnClock;
@@ -90,6 +89,15 @@ enum Placement {
     ByHand,
 }
 
+/// How far a region has come with finishing what is in flight.
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Drain {
+    Unasked,
+    /// The tasks that await it may not be in the round that is under way, so it does not end with that.
+    Announced,
+    Awaited,
+}
+
 /// How a region is to run.
 pub(super) struct Settings {
     pub(super) spinner: Spinner,
@@ -117,7 +125,7 @@ pub(super) struct Core<D> {
     has_worked: bool,
     /// Why it has been told to end.
     pub(super) stop: Option<Error>,
-    drain: Option<Drain>,
+    drain: Drain,
     spin: Spin,
     clock: TurnClock,
     keys: Vec<Key>,
@@ -152,7 +160,7 @@ impl<D: Send + 'static> Core<D> {
             hot: Vec::new(),
             has_worked: false,
             stop: None,
-            drain: None,
+            drain: Drain::Unasked,
             spin: Spin::Unstarted,
             clock: TurnClock::start(),
             keys: Vec::new(),
@@ -208,7 +216,13 @@ impl<D: Send + 'static> Core<D> {
             let verdict = match self.run_round(region, waker) {
                 Break::OutOfTime => Verdict::Yield,
                 Break::DriverBusy => Verdict::Sleep,
-                Break::Finished if self.drain.is_some() && self.finish_draining(region) => return Poll::Ready(()),
+                Break::Finished if self.drain == Drain::Announced => {
+                    self.drain = Drain::Awaited;
+                    Verdict::Ready
+                }
+                Break::Finished if self.drain == Drain::Awaited && self.finish_draining(region) => {
+                    return Poll::Ready(());
+                }
                 Break::Finished => self.after_round(region, waker),
             };
             match verdict {
@@ -240,10 +254,8 @@ impl<D: Send + 'static> Core<D> {
         if self.tasks.has_handlers() || !self.ends.iter_mut().all(is_settled) {
             return false;
         }
-        // With neither ends nor tasks, nothing is left that would read a stream which the driver has kept.
-        let may_read = !self.ends.is_empty() || !self.tasks.is_empty() || self.drain == Some(Drain::Announced);
         // An answer is owed until it has been sent, so any stream in it has its token by now.
-        if !region.0.streams.have_ended(Flow::Out) || may_read && !region.0.streams.have_ended(Flow::In) {
+        if !region.0.streams.have_ended() || !region.retire_if_idle() {
             return false;
         }
         for (_, served) in &self.ends {
@@ -324,7 +336,7 @@ impl<D: Send + 'static> Core<D> {
             match command {
                 Command::Anchor(end, host) => {
                     end.endpoint().set_manner(self.settings.manner);
-                    if self.drain.is_some() {
+                    if self.drain != Drain::Unasked {
                         end.endpoint().start_draining();
                     }
                     let place = self.ends.vacant_entry();
@@ -334,9 +346,8 @@ impl<D: Send + 'static> Core<D> {
                     place.insert(Served::new(end, host));
                 }
                 Command::Spawn(task) => self.woken.push(self.tasks.insert(task, None, region.ready())),
-                Command::Drain(_) if self.drain == Some(Drain::Announced) => {}
-                Command::Drain(drain) => {
-                    self.drain = Some(drain);
+                Command::Drain => {
+                    self.drain = Drain::Announced;
                     for (key, served) in &mut self.ends {
                         served.end.endpoint().start_draining();
                         // Its ring has to be found empty once, which is how later requests are told apart.

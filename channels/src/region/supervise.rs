@@ -10,7 +10,7 @@ use udi_core::frame::Kind;
 
 use super::handlers::Fault;
 use super::tasks::{Boxed, Task};
-use crate::endpoint::{CallContext, ChannelId, Endpoint, Flow, Frame, RequestId, expire};
+use crate::endpoint::{CallContext, ChannelId, Endpoint, Frame, RequestId, expire};
 use crate::protocol::Refusal;
 use crate::runtime::{Sleep, sleep_until};
 
@@ -33,7 +33,7 @@ pub(super) fn supervise(endpoint: &Endpoint, frame: Frame<'_>, dispatcher: &mut 
         Some(None) => return Ok(()),
         begun => begun.flatten(),
     };
-    endpoint.track_streams(frame.handles, Flow::In);
+    endpoint.track_streams(frame.handles);
     let mut handled = Ok(());
     let mut dispatch = || handled = dispatcher.dispatch(Frame { handles: frame.handles, ..frame });
     let has_returned = match &context {

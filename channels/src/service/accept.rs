@@ -48,14 +48,16 @@ pub struct Accepted<V: OpsVector> {
     pub(super) end: End<V>,
     pub(super) link: Option<Link>,
     pub(super) identity: Identity,
+    /// Whether the handshake has told it that the server is full.
+    pub(super) is_turned_away: bool,
 }
 
 impl<V: OpsVector> Accept for Listener<V> {
     type Vector = V;
 
     async fn next(&mut self, is_full: &(dyn Fn() -> bool + Sync)) -> Result<Accepted<V>, Error> {
-        let (end, credentials) = self.accept_next(is_full).await?;
-        Ok(Accepted { end, link: None, identity: Identity::Process(credentials) })
+        let (end, credentials, is_turned_away) = self.accept_next(is_full).await?;
+        Ok(Accepted { end, link: None, identity: Identity::Process(credentials), is_turned_away })
     }
 }
 
@@ -63,8 +65,8 @@ impl<V: OpsVector> Accept for TcpListener<V> {
     type Vector = V;
 
     async fn next(&mut self, is_full: &(dyn Fn() -> bool + Sync)) -> Result<Accepted<V>, Error> {
-        let (end, link) = self.accept_next(is_full).await?;
+        let (end, link, is_turned_away) = self.accept_next(is_full).await?;
         let peer = link.peer().cloned().ok_or(Error::Invalid("an accepted link has no peer"))?;
-        Ok(Accepted { end, link: Some(link), identity: Identity::Link(peer) })
+        Ok(Accepted { end, link: Some(link), identity: Identity::Link(peer), is_turned_away })
     }
 }

@@ -119,7 +119,7 @@ impl<L: Accept> Server<L> {
     /// Serves each client with a region of its own, which `make` gives. A panic costs only that client.
     ///
     /// The region outlasts the client's channel until its handlers and streams have ended, and keeps the
-    /// client's place. A driver that has tasks must drop any stream that it will not read to the end.
+    /// client's place. So by [`Event::Closed`](crate::Event), drop any stream that nobody will read to its end.
     pub async fn serve_each<D, C, M>(self, mut make: impl FnMut(&Identity) -> Region<D>)
     where
         D: Send + 'static,
@@ -195,11 +195,11 @@ impl Clients {
 
     fn admit<V: Serves<D, C, M>, D: Send + 'static, C: From<Identity> + Send + 'static, M: 'static>(
         &self,
-        Accepted { end, link, identity }: Accepted<V>,
+        Accepted { end, link, identity, is_turned_away }: Accepted<V>,
         home_for: &mut impl FnMut(&Identity) -> Home<D>,
     ) {
         let channel = end.channel().clone();
-        if self.is_full() {
+        if is_turned_away || self.is_full() {
             return self.turn_away(
                 &channel,
                 link,

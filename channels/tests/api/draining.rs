@@ -199,6 +199,28 @@ fn a_driver_hears_of_the_drain_and_can_end_its_streams() {
     region.wait_timeout(LONG / 2).unwrap();
 }
 
+#[test]
+fn a_task_hears_of_a_drain_that_begins_in_a_long_round() {
+    let (region, journal) = (Region::new(()), Journal::default());
+    let (waiting, asking, noted) = (region.local().clone(), region.local().clone(), journal.clone());
+    region.local().spawn(async move {
+        waiting.draining().await;
+        noted.add("heard".into());
+    });
+    region.local().spawn(async move { asking.drain(LONG) });
+    (0..40).for_each(|_| region.local().spawn(async { std::thread::sleep(Duration::from_millis(1)) }));
+    block_on(region).unwrap();
+    assert_eq!(journal.entries(), ["heard"]);
+}
+
+#[test]
+fn a_wait_for_the_drain_ends_with_the_region() {
+    let region = Region::new(()).keep_alive().spawn();
+    assert!(block_on(timeout(SHORT, region.local().draining())).is_err());
+    region.local().stop();
+    block_on(timeout(LONG, region.local().draining())).unwrap();
+}
+
 #[metalanguage]
 pub trait Nap {
     fn nap() -> u64;

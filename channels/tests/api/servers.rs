@@ -158,12 +158,24 @@ fn a_client_keeps_its_place_for_as_long_as_its_driver() {
         assert!(matches!(watch.recv().wait_timeout(5 * SHORT), Err(Error::TimedOut)));
         assert!(matches!(place.connect::<Clerk>(), Err(Error::Unavailable(_))));
         drop(watch);
-        // A stream that nothing could read any more does not keep it.
-        for _ in 0..2 {
-            eventually(|| {
-                place.connect::<Clerk>().is_ok_and(|client| client.file(Streaming::channel().1).wait().is_ok())
-            });
-        }
+        eventually(|| place.connect::<Clerk>().is_ok());
+        server.finish();
+    }
+}
+
+#[test]
+fn an_upload_goes_on_after_its_channel_has_closed() {
+    for (place, is_on_thread) in [false, true].into_iter().flat_map(|how| Place::each().map(|place| (place, how))) {
+        let journal = Journal::default();
+        let noted = journal.clone();
+        let server =
+            start!(place, ClerkServer, LONG, |server| server.serve_each(move |_| Region::new(Office::with(&noted))));
+        let (mut sender, items) = Streaming::channel();
+        place.connect::<Clerk>().unwrap().file(items, 50, is_on_thread).wait().unwrap();
+        std::thread::sleep(10 * SHORT);
+        sender.send(1).wait().unwrap();
+        block_on(timeout(LONG, sender.finish_and_wait())).unwrap().unwrap();
+        assert_eq!(journal.entries(), ["1"]);
         server.finish();
     }
 }

@@ -122,3 +122,15 @@ fn a_busy_stream_that_has_been_passed_on_takes_one_place() {
         assert_eq!(stream.recv().wait_timeout(LONG).unwrap().unwrap().len(), 8000);
     }
 }
+
+#[test]
+fn the_end_is_heard_behind_a_handle_that_has_been_read() {
+    let mut ends = between_processes(process::Options::new());
+    let (mut sender, stream) = Streaming::channel();
+    let mut stream = pass!(ends, ends, Ends, stream);
+    sender.send(channel::<Store>().0).wait().unwrap();
+    sender.finish().unwrap();
+    std::thread::sleep(5 * SHORT);
+    assert!(stream.recv().wait_timeout(LONG).unwrap().is_some());
+    block_on(timeout(LONG / 4, stream.closed())).unwrap();
+}

@@ -19,8 +19,8 @@ pub trait Clerk {
     fn explode() -> u8;
     fn watch() -> Streaming<u64>;
     fn size(bytes: &[u8]) -> (u64, bool);
-    /// Keeps the stream, unread.
-    fn file(stream: Streaming<u64>) -> ();
+    /// Waits, and then has the stream's items noted by a task or by a thread.
+    fn file(stream: Streaming<u64>, millis: u64, is_on_thread: bool);
     /// Never ends.
     #[op(abortable)]
     fn dawdle() -> ();
@@ -49,7 +49,6 @@ pub struct Office {
     pub next: Option<Sender<Clerk>>,
     pub watchers: Vec<StreamSender<u64>>,
     pub finishes_watchers: bool,
-    pub files: Vec<Streaming<u64>>,
     pub calls: u64,
 }
 
@@ -132,8 +131,19 @@ impl AsyncClerkHandler for Office {
         (bytes.len() as u64, deadline().is_some())
     }
 
-    async fn file(this: Local<Self>, stream: Streaming<u64>) {
-        this.with(|office| office.files.push(stream));
+    async fn file(this: Local<Self>, mut stream: Streaming<u64>, millis: u64, is_on_thread: bool) {
+        sleep(Duration::from_millis(millis)).await;
+        let region = this.clone();
+        let reader = async move {
+            while let Some(item) = stream.recv().await.unwrap() {
+                region.with(|office| office.journal.add(item.to_string()));
+            }
+        };
+        if is_on_thread {
+            std::thread::spawn(|| udi_channels::runtime::block_on(reader));
+        } else {
+            this.spawn(reader);
+        }
     }
 
     async fn dawdle(this: Local<Self>) {

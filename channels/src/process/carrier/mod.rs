@@ -117,5 +117,9 @@ fn take_end(frame: &mut Frame<'_>) -> Result<LooseEnd, Error> {
 fn cost(frame: &Frame<'_>) -> i64 {
     let is_scarce = |handle: &&Option<Handle>| !matches!(handle, Some(Handle::Buf(_)));
     let scarce = frame.handles.iter().filter(is_scarce).count();
-    (slot_len(frame.bytes.len(), frame.handles.len()) + buffer_bytes(frame.handles) + scarce * WINDOW as usize) as i64
+    size(frame) + scarce as i64 * i64::from(WINDOW)
+}
+
+fn size(frame: &Frame<'_>) -> i64 {
+    (slot_len(frame.bytes.len(), frame.handles.len()) + buffer_bytes(frame.handles)) as i64
 }

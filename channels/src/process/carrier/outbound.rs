@@ -5,7 +5,7 @@ use std::time::{Duration, Instant};
 use udi_core::frame::Kind;
 
 use super::table::{Carried, Carrier, Entrance, Side, Table};
-use super::{Message, UNKNOWN, Verdict, cause_in, cost};
+use super::{Message, UNKNOWN, Verdict, cause_in, cost, size};
 use crate::endpoint::{Destination, Endpoint, Frame, Handle, LooseEnd, Monitor, Packet};
 use crate::error::Error;
 use crate::forward::{Appetite, Forwarder, Outlet, Pumped};
@@ -165,10 +165,10 @@ impl Side for Sender {
             // The items stay in their ring, and the next grant brings another turn.
             return Ok(Pumped::Armed);
         }
-        let before = *credit;
-        let pumped = stream.forwarder.pump(&mut Items { number, credit, carrier }, &stream.waker)?;
+        let mut items = Items { number, credit, carrier, bytes: 0 };
+        let pumped = stream.forwarder.pump(&mut items, &stream.waker)?;
         if let Lane::Unwanted { bytes, .. } = lane {
-            *bytes += before - *credit;
+            *bytes += items.bytes;
         }
         self.consider_lane(number, stream, carrier);
         Ok(pumped)
@@ -190,6 +190,8 @@ struct Items<'a, 'c> {
     number: u32,
     credit: &'a mut i64,
     carrier: &'a mut Carrier<'c>,
+    /// How many it has sent.
+    bytes: i64,
 }
 
 impl Outlet for Items<'_, '_> {
@@ -218,6 +220,7 @@ impl Items<'_, '_> {
     fn send(&mut self, message: Message, frame: Frame<'_>) -> Result<(), Error> {
         if message != Message::Hello {
             *self.credit -= cost(&frame);
+            self.bytes += size(&frame);
         }
         self.carrier.send(message.wrap(self.number, frame))
     }

@@ -161,9 +161,12 @@ impl<T: Wire, E: StreamException> Streaming<T, E> {
     /// Waits until the sender has finished, failed or gone. Items may still be unread, and only
     /// reading them tells which it was. It is cancel safe.
     ///
-    /// From another process or machine the news comes behind the items, so it waits while the sender had to.
+    /// From another process or machine the news comes behind the items, and those wait for this side to read
+    /// once 64 KiB, or one end or descriptor, are unread.
     pub async fn closed(&self) {
         let mut channel = self.source.end.channel().clone();
+        // The credit for the items that have been read may not have gone back yet.
+        channel.endpoint().wake_feeder();
         while let Error::Closed = channel.closed().await {
             let has_last_frames = channel.endpoint().has_last_frames();
             match channel.endpoint().peek_lane() {
