@@ -4,13 +4,13 @@ use std::fs::File;
 use std::io::{self, ErrorKind, Seek, SeekFrom};
 use std::os::unix::fs::FileExt;
 
-use rustix::fs::{FallocateFlags, fallocate};
+use rustix::fs::{self, FallocateFlags, fallocate};
 use rustix::io::Errno;
 use udi_channels::{Context, Local, LooseEnd, Status};
 use udi_metalangs::agent::{Child, Driver, Failure};
 use udi_metalangs::gio::{self, BindCb, BindReply, Op, UnbindReply, XferCb, XferConstraints, XferReply};
 
-use crate::block::{self, Extent};
+use crate::block::{self, Extent, Run};
 use crate::keeper::Keeper;
 use crate::service::warn;
 
@@ -46,6 +46,7 @@ impl FileDisk {
             (Op::WRITE, Some(extent)) => file.write_all_at(&cb.data_buf, extent.offset),
             (block::DISCARD, Some(extent)) => zero(file, extent, FallocateFlags::PUNCH_HOLE),
             (block::ZERO, Some(extent)) => zero(file, extent, FallocateFlags::ZERO_RANGE),
+            (block::MAP, Some(extent)) => map(file, extent, &mut cb.data_buf),
             _ => return Err(Status::NOT_SUPPORTED),
         };
         done.map_err(|error| self.report(&error))
@@ -76,6 +77,38 @@ fn zero(file: &File, Extent { offset, len }: Extent, how: FallocateFlags) -> io:
         }
         done => Ok(done?),
     }
+}
+
+/// Carries out [`block::MAP`].
+fn map(file: &File, Extent { mut offset, len }: Extent, buffer: &mut [u8]) -> io::Result<()> {
+    let end = offset + len;
+    buffer.fill(0);
+    for record in buffer.as_chunks_mut().0 {
+        if offset == end {
+            break;
+        }
+        let run = run_at(file, offset)?;
+        let len = run.len.min(end - offset);
+        *record = Run { len, ..run }.to_bytes();
+        offset += len;
+    }
+    Ok(())
+}
+
+/// The run that starts at `offset`. It moves the file's position, which no transfer uses.
+fn run_at(file: &File, offset: u64) -> io::Result<Run> {
+    const UNKNOWN: Run = Run { len: u64::MAX, is_hole: false };
+    let (end, is_hole) = match fs::seek(file, fs::SeekFrom::Data(offset)) {
+        Ok(data) if data > offset => (data, true),
+        Ok(_) => (fs::seek(file, fs::SeekFrom::Hole(offset))?, false),
+        // No data follows.
+        Err(Errno::NXIO) => (fs::seek(file, fs::SeekFrom::End(0))?, true),
+        // A block device, for one, knows no holes.
+        Err(Errno::INVAL | Errno::OPNOTSUPP) => return Ok(UNKNOWN),
+        Err(error) => return Err(error.into()),
+    };
+    // If the file has been cut short, a read there should fail rather than be taken for zeros.
+    Ok(if end > offset { Run { len: end - offset, is_hole } } else { UNKNOWN })
 }
 
 impl Driver for FileDisk {

@@ -42,7 +42,7 @@ fn a_bad_option_is_refused_and_negotiation_goes_on() {
     let _server = scratch.serve("--size 1M");
     let mut client = Client::greet(&scratch, 3);
     let cases: [(u32, &[u8], u64); 7] = [
-        (8, &[], 1),
+        (5, &[], 1),
         (999, &[1; 100_000], 1),
         (3, b"x", 3),
         (7, &[], 3),

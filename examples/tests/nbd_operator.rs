@@ -139,6 +139,24 @@ fn lock_byte(file: &std::fs::File, command: i32, kind: i32, byte: i64) -> bool {
 }
 
 #[test]
+fn a_read_only_image_is_shared_with_readers_alone() {
+    let (scratch, other) = (with_image(), Scratch::new());
+    let path = scratch.0.join("image");
+    let image = std::fs::File::open(&path).unwrap();
+    for byte in [101, 200] {
+        lock_byte(&image, libc::F_OFD_SETLK, libc::F_RDLCK, byte);
+        assert!(scratch.refusal("--file image --read-only").contains("locked"));
+        lock_byte(&image, libc::F_OFD_SETLK, libc::F_UNLCK, byte);
+    }
+    let _server = scratch.serve("--file image --read-only");
+    assert!(other.refusal(&format!("--file {}", path.display())).contains("locked"));
+    let _second = other.serve(&format!("--file {} --read-only --isolate", path.display()));
+    let locks = [100, 101, 201].map(|byte| lock_byte(&image, libc::F_OFD_GETLK, libc::F_WRLCK, byte));
+    assert_eq!(locks, [true, false, true]);
+    assert!(Scratch::new().refusal("--file . --read-only").contains("directory"));
+}
+
+#[test]
 fn an_image_is_locked_as_qemu_locks_it() {
     let scratch = with_image();
     let image = std::fs::File::open(scratch.0.join("image")).unwrap();

@@ -11,9 +11,12 @@ pub const DISCONNECT: u32 = 2;
 pub const FLUSH: u32 = 3;
 pub const TRIM: u32 = 4;
 pub const WRITE_ZEROES: u32 = 6;
+pub const BLOCK_STATUS: u32 = 7;
 /// Flags, in their place beside the command.
 pub const FUA: u32 = 1 << 16;
 pub const NO_HOLE: u32 = 2 << 16;
+pub const DONT_FRAGMENT: u32 = 4 << 16;
+pub const REQ_ONE: u32 = 8 << 16;
 
 pub struct Client(UnixStream);
 
@@ -61,7 +64,7 @@ impl Client {
     pub fn option(&mut self, option: u32, data: &[u8]) -> Vec<(u64, Vec<u8>)> {
         self.send_option(option, data);
         let mut replies = Vec::new();
-        while matches!(replies.last(), None | Some((2 | 3, _))) {
+        while matches!(replies.last(), None | Some((2..=4, _))) {
             assert_eq!((self.number(8), self.number(4)), (0x3e889045565a9, option.into()));
             let (kind, len) = (self.number(4), self.number(4));
             replies.push((kind, self.take(len as usize)));
@@ -87,6 +90,15 @@ impl Client {
         let (error, cookie) = self.reply();
         assert_eq!(cookie, !offset);
         error
+    }
+
+    /// The type and payload of a request's structured reply, which must have one chunk.
+    pub fn chunk(&mut self, command: u32, offset: u64, len: usize) -> (u64, Vec<u8>) {
+        self.send(command, !offset, offset, len);
+        assert_eq!((self.number(4), self.number(2)), (0x668e_33ef, 1));
+        let (kind, cookie, len) = (self.number(2), self.number(8), self.number(4));
+        assert_eq!(cookie, !offset);
+        (kind, self.take(len as usize))
     }
 
     pub fn write(&mut self, offset: u64, bytes: &[u8]) {

@@ -15,6 +15,7 @@ use udi_examples::service::warn;
 use udi_metalangs::agent::{Driver, Failure};
 use udi_metalangs::gio::{self, BindCb};
 
+use crate::export::Export;
 use crate::handshake::negotiate;
 use crate::listener::Listener;
 use crate::socket::{Reader, violation};
@@ -32,6 +33,7 @@ const DRAIN_LIMIT: Duration = Duration::from_secs(5);
 pub(crate) struct FrontEnd {
     /// Until the task that accepts takes it.
     listener: Option<Listener>,
+    is_read_only: bool,
     disk: Option<Disk>,
     connections: usize,
     stop: Stop,
@@ -42,10 +44,11 @@ pub(crate) struct FrontEnd {
 }
 
 impl FrontEnd {
-    pub(crate) fn new(listener: Listener) -> Self {
+    pub(crate) fn new(listener: Listener, is_read_only: bool) -> Self {
         let (running, stop) = oneshot::channel();
         Self {
             listener: Some(listener),
+            is_read_only,
             disk: None,
             connections: 0,
             stop: stop.shared(),
@@ -70,7 +73,10 @@ impl Driver for FrontEnd {
         this.serve(end);
         let ack = sender.bind_req(BindCb::default()).await?;
         ack.status.into_result()?;
-        this.with(|front_end| front_end.disk = Some(Disk { sender, size: ack.device_size }));
+        this.with(|front_end| {
+            let export = Export { size: ack.device_size, is_read_only: front_end.is_read_only, ..Export::default() };
+            front_end.disk = Some(Disk { sender, export });
+        });
         if let Some(listener) = this.with(|front_end| front_end.listener.take()) {
             this.spawn(accept(this.clone(), listener));
         }
@@ -117,7 +123,7 @@ async fn accept(this: Local<FrontEnd>, listener: Listener) {
 
 async fn attend(this: Local<FrontEnd>, stream: UnixStream, disk: Disk) {
     let stop = this.with(|front_end| front_end.stop.clone());
-    if let Err(error) = converse(&stream, &disk, stop).await
+    if let Err(error) = converse(&stream, disk, stop).await
         && !matches!(error.kind(), ErrorKind::UnexpectedEof | ErrorKind::BrokenPipe | ErrorKind::ConnectionReset)
     {
         warn(format_args!("dropped a client: {error}"));
@@ -130,17 +136,18 @@ async fn attend(this: Local<FrontEnd>, stream: UnixStream, disk: Disk) {
     });
 }
 
-async fn converse(stream: &UnixStream, disk: &Disk, mut stop: Stop) -> io::Result<()> {
+async fn converse(stream: &UnixStream, mut disk: Disk, mut stop: Stop) -> io::Result<()> {
     // A long reply then takes fewer turns between the two processes. The kernel may grant less.
     rustix::net::sockopt::set_socket_send_buffer_size(stream, SEND_BUFFER)?;
     let mut reader = Reader::new(stream);
     let negotiated =
-        match select(pin!(timeout(HANDSHAKE_LIMIT, negotiate(stream, &mut reader, disk.size))), &mut stop).await {
+        match select(pin!(timeout(HANDSHAKE_LIMIT, negotiate(stream, &mut reader, &mut disk.export))), &mut stop).await
+        {
             Either::Left((negotiated, _)) => negotiated,
             Either::Right(_) => return Ok(()),
         };
     if negotiated.map_err(|_| violation("it did not finish the handshake in time"))?? {
-        transmission::serve(stream, reader, disk, stop).await?;
+        transmission::serve(stream, reader, &disk, stop).await?;
     }
     Ok(())
 }

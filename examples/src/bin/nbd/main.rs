@@ -1,11 +1,15 @@
 //! Serves a RAM disk or an image over the NBD protocol, through a stack of drivers.
 
 #[cfg(target_os = "linux")]
+mod export;
+#[cfg(target_os = "linux")]
 mod front_end;
 #[cfg(target_os = "linux")]
 mod handshake;
 #[cfg(target_os = "linux")]
 mod listener;
+#[cfg(target_os = "linux")]
+mod reply;
 #[cfg(target_os = "linux")]
 mod request;
 #[cfg(target_os = "linux")]

@@ -29,6 +29,9 @@ pub(crate) struct Arguments {
     /// Serve this raw image or block device
     #[arg(long, group = "disk", value_name = "IMAGE")]
     file: Option<PathBuf>,
+    /// Refuse writes, and share the image with other programs that only read it
+    #[arg(long)]
+    read_only: bool,
     /// Run the disk driver in a child process, and restart it if it dies
     #[arg(long)]
     isolate: bool,
@@ -43,7 +46,7 @@ fn parse_seconds(text: &str) -> Result<Duration, &'static str> {
     seconds.filter(|seconds| !seconds.is_zero()).ok_or("expected a number of seconds above 0")
 }
 
-pub(crate) fn run(Arguments { socket, size, file, isolate, heartbeat }: Arguments) -> Result<(), Failure> {
+pub(crate) fn run(Arguments { socket, size, file, read_only, isolate, heartbeat }: Arguments) -> Result<(), Failure> {
     // Memory never keeps a thread waiting, so one thread runs that whole stack, on direct calls.
     let (disk_place, filter_place) = match (isolate, &file) {
         (true, _) => (Placement::Process, Placement::Thread),
@@ -53,7 +56,9 @@ pub(crate) fn run(Arguments { socket, size, file, isolate, heartbeat }: Argument
     let ready = format!("listening on {}", socket.display());
     let store = Registration::new("store", move |_| {
         let file = match &file {
-            Some(path) => open_image(path).map_err(|error| format!("cannot serve {}: {error}", path.display()))?,
+            Some(path) => {
+                open_image(path, read_only).map_err(|error| format!("cannot serve {}: {error}", path.display()))?
+            }
             None => open_memory(size.unwrap_or_default())?,
         };
         Ok(Keeper::new(file, "file"))
@@ -65,7 +70,8 @@ pub(crate) fn run(Arguments { socket, size, file, isolate, heartbeat }: Argument
     let filter = Registration::new("filter", |_| Ok(Filter::default())).matches("class", "disk");
     let front_end = Registration::new("nbd", move |_| {
         let listener = Listener::bind(&socket);
-        Ok(FrontEnd::new(listener.map_err(|error| format!("cannot listen on {}: {error}", socket.display()))?))
+        let listener = listener.map_err(|error| format!("cannot listen on {}: {error}", socket.display()))?;
+        Ok(FrontEnd::new(listener, read_only))
     });
     let drivers = [
         store,

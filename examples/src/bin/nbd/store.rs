@@ -1,4 +1,4 @@
-//! The file behind the disk: memory, or an image that no other program uses.
+//! The file behind the disk: memory, or an image that no other program writes.
 
 use std::fs::{File, TryLockError};
 use std::io::{self, ErrorKind, Seek, SeekFrom};
@@ -8,8 +8,11 @@ use std::path::Path;
 use rustix::fs::{MemfdFlags, memfd_create};
 use udi_metalangs::agent::Failure;
 
-/// With a read lock on these bytes, qemu says that it writes an image and that nobody else may.
-const QEMU_WRITER: [libc::off_t; 2] = [101, 201];
+// With a read lock on one of these bytes, qemu says what it does with an image, or what nobody else may.
+const READS: libc::off_t = 100;
+const WRITES: libc::off_t = 101;
+const BARS_READERS: libc::off_t = 200;
+const BARS_WRITERS: libc::off_t = 201;
 
 pub(crate) fn open_memory(size: u64) -> Result<File, Failure> {
     let file = File::from(memfd_create("ram-disk", MemfdFlags::CLOEXEC)?);
@@ -17,14 +20,18 @@ pub(crate) fn open_memory(size: u64) -> Result<File, Failure> {
     Ok(file)
 }
 
-pub(crate) fn open_image(path: &Path) -> Result<File, Failure> {
-    let mut file = File::options().read(true).write(true).open(path)?;
+pub(crate) fn open_image(path: &Path, is_read_only: bool) -> Result<File, Failure> {
+    let mut file = File::options().read(true).write(!is_read_only).open(path)?;
+    if file.metadata()?.is_dir() {
+        return Err(io::Error::from(ErrorKind::IsADirectory).into());
+    }
     if file.seek(SeekFrom::End(0))? == 0 {
         return Err("it is empty".into());
     }
     // A file system without locks is no reason to refuse.
-    let is_in_use = matches!(file.try_lock(), Err(TryLockError::WouldBlock))
-        || lock_like_qemu(&file).is_err_and(|error| error.kind() == ErrorKind::WouldBlock);
+    let locked = if is_read_only { file.try_lock_shared() } else { file.try_lock() };
+    let is_in_use = matches!(locked, Err(TryLockError::WouldBlock))
+        || lock_like_qemu(&file, is_read_only).is_err_and(|error| error.kind() == ErrorKind::WouldBlock);
     if is_in_use {
         return Err("another program has locked it".into());
     }
@@ -33,15 +40,18 @@ pub(crate) fn open_image(path: &Path) -> Result<File, Failure> {
 
 /// qemu's locks are on ranges, which `flock` does not see. Locking comes before looking, so that two
 /// programs that start together cannot both miss the other.
-fn lock_like_qemu(file: &File) -> io::Result<()> {
-    for byte in QEMU_WRITER {
+fn lock_like_qemu(file: &File, is_read_only: bool) -> io::Result<()> {
+    for byte in [if is_read_only { READS } else { WRITES }, BARS_WRITERS] {
         range_lock(file, libc::F_OFD_SETLK, libc::F_RDLCK, byte, 1)?;
     }
-    // A length of 0 is the whole file.
-    match range_lock(file, libc::F_OFD_GETLK, libc::F_WRLCK, 0, 0)? {
-        libc::F_UNLCK => Ok(()),
-        _ => Err(ErrorKind::WouldBlock.into()),
+    // Each is a start and a length. A length of 0 is the whole file.
+    let must_be_free: &[_] = if is_read_only { &[(WRITES, 1), (BARS_READERS, 1)] } else { &[(0, 0)] };
+    for &(start, len) in must_be_free {
+        if range_lock(file, libc::F_OFD_GETLK, libc::F_WRLCK, start, len)? != libc::F_UNLCK {
+            return Err(ErrorKind::WouldBlock.into());
+        }
     }
+    Ok(())
 }
 
 /// Sets a lock that lasts as long as the open file, or asks what kind stands in its way.

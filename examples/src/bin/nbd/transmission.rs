@@ -18,12 +18,14 @@ use udi_channels::{Buf, CallError, Pool, Sender};
 use udi_examples::block;
 use udi_metalangs::gio::{self, XferCb, XferNak};
 
+use crate::export::Export;
+use crate::reply::{Header, describe_runs};
 use crate::request::{Command, MAX_PAYLOAD, Refusal, Request};
 use crate::socket::{MAX_AHEAD, Reader, send, violation};
 
 /// A longer read or write becomes several transfers.
 const CHUNK: usize = 256 << 10;
-/// A simple reply cannot report an error once its data has begun, so the longest read must fit.
+/// A reply cannot report an error once its data has begun, so the longest read must fit.
 const BUFFERS: usize = MAX_PAYLOAD / CHUNK;
 /// The most requests that are carried out and answered together.
 const BATCH: usize = 16;
@@ -35,7 +37,7 @@ pub(crate) type Stop = Shared<oneshot::Receiver<()>>;
 #[derive(Clone)]
 pub(crate) struct Disk {
     pub(crate) sender: Sender<gio::Client>,
-    pub(crate) size: u64,
+    pub(crate) export: Export,
 }
 
 /// A request that has been read in full.
@@ -53,7 +55,7 @@ struct Intake<'a> {
     /// Until it has been acted on.
     stop: Option<Stop>,
     pool: Pool,
-    size: u64,
+    export: Export,
     /// Reading far ahead fetches many headers at once. After a write it would more likely fetch the
     /// next one's data, which belongs in a pool buffer.
     ahead: usize,
@@ -80,7 +82,7 @@ impl Intake<'_> {
         if request.command == Command::Disconnect {
             return Ok(None);
         }
-        let (checked, is_write) = (request.check(self.size), request.command == Command::Write);
+        let (checked, is_write) = (request.check(&self.export), request.command == Command::Write);
         self.ahead = if is_write { 0 } else { MAX_AHEAD };
         if is_write && checked.is_err() {
             self.reader.skip(request.payload()).await?;
@@ -108,13 +110,16 @@ impl Job {
             Command::Write => self.buffers.drain(..).zip(offsets).for_each(|(buf, at)| issue(XferCb::write(at, buf))),
             Command::WriteZeroes if request.forbids_holes() => issue(request.extent.command(block::ZERO)),
             Command::WriteZeroes | Command::Trim => issue(request.extent.command(block::DISCARD)),
+            Command::BlockStatus => {
+                issue(XferCb { data_buf: self.buffers.remove(0), ..request.extent.command(block::MAP) });
+            }
             Command::Flush | Command::Disconnect | Command::Unknown => {}
         }
     }
 
     /// What follows the reply's header.
     fn data(&self) -> &[Buf] {
-        if self.request.command == Command::Read && self.outcome.is_ok() { &self.buffers } else { &[] }
+        if self.request.command.fetches() && self.outcome.is_ok() { &self.buffers } else { &[] }
     }
 }
 
@@ -136,7 +141,12 @@ async fn carry_out(disk: &Sender<gio::Client>, jobs: &mut [Job]) {
     while let Some((index, call)) = calls.next() {
         let job = &mut jobs[index];
         match call.await {
-            Ok(ack) => job.buffers.push(ack.cb.data_buf),
+            Ok(mut ack) => {
+                if job.request.command == Command::BlockStatus {
+                    describe_runs(&mut ack.cb.data_buf);
+                }
+                job.buffers.push(ack.cb.data_buf);
+            }
             Err(error) => {
                 if job.outcome.is_ok() {
                     job.outcome = Err(refusal(&error));
@@ -171,7 +181,7 @@ fn new_pool(stream: &UnixStream) -> io::Result<Pool> {
 /// Serves requests until the client disconnects. Those that came in full are carried out even then.
 pub(crate) async fn serve(stream: &UnixStream, reader: Reader<'_>, disk: &Disk, stop: Stop) -> io::Result<()> {
     let pool = new_pool(stream)?;
-    let mut intake = Intake { stream, reader, stop: Some(stop), pool, size: disk.size, ahead: 0 };
+    let mut intake = Intake { stream, reader, stop: Some(stop), pool, export: disk.export, ahead: 0 };
     let mut ending = Ok(());
     let (finished, batches) = mpsc::unbounded();
     let jobs = stream::unfold((&mut intake, &mut ending), |(intake, ending)| async {
@@ -187,17 +197,22 @@ pub(crate) async fn serve(stream: &UnixStream, reader: Reader<'_>, disk: &Disk, 
         };
         jobs.ready_chunks(BATCH).for_each_concurrent(None, run).await;
     };
-    let ((), written) = join(work, write_replies(stream, batches)).await;
+    let ((), written) = join(work, write_replies(stream, &disk.export, batches)).await;
     ending.and(written)
 }
 
 /// Writes each batch's replies in one system call, if the socket takes them.
-async fn write_replies(stream: &UnixStream, mut batches: mpsc::UnboundedReceiver<Vec<Job>>) -> io::Result<()> {
+async fn write_replies(
+    stream: &UnixStream,
+    export: &Export,
+    mut batches: mpsc::UnboundedReceiver<Vec<Job>>,
+) -> io::Result<()> {
     while let Some(batch) = batches.next().await {
-        let headers: Vec<_> = batch.iter().map(|job| job.request.reply(job.outcome)).collect();
+        let headers: Vec<_> =
+            batch.iter().map(|job| Header::new(export, &job.request, job.outcome, job.data())).collect();
         let mut parts = Vec::with_capacity(2 * batch.len());
         for (header, job) in headers.iter().zip(&batch) {
-            parts.push(IoSlice::new(header));
+            parts.push(IoSlice::new(header.as_bytes()));
             parts.extend(job.data().iter().map(|buffer| IoSlice::new(buffer)));
         }
         send(stream, &mut parts).await?;
