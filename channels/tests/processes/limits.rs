@@ -59,7 +59,9 @@ fn buffers_add_no_descriptors_to_a_connection() {
             for (seed, mut call) in (0..depth).cycle().zip(Vec::from_iter(calls)) {
                 assert!(call.wait_timeout(LONG).unwrap() == inverted(len, seed));
             }
-            assert!(server.usage().descriptors <= before + 4 * clients.len());
+            // A thread makes its reactor, which has two, only when it first has to wait.
+            let after = server.usage().descriptors;
+            assert!(after <= before + 2 + 4 * clients.len(), "{trust:?}, {len} bytes: {before} and then {after}");
         }
     });
 }
